@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from zrls_gym.arrays import Floats, finite, shaped
-from zrls_gym.errors import InputError, suggest
+from zrls_gym._base.arrays import Floats, finite, shaped
+from zrls_gym._base.errors import InputError, suggest
 
 DEFAULT_OBSTACLES = ((-1.0, 0.5, 0.2), (1.0, 0.45, 0.15), (0.1, -0.55, 0.25))
 MAX_OBSTACLES = 100

@@ -5,15 +5,15 @@ from typing import Any
 
 import numpy as np
 
-from zrls_gym.arrays import Bools, Floats, shaped
+from zrls_gym._base.arrays import Bools, Floats, shaped
+from zrls_gym._base.errors import InputError
 from zrls_gym.envs.arena import Arena
+from zrls_gym.envs.drawing.history import Scenery
+from zrls_gym.envs.drawing.view import render_metadata
 from zrls_gym.envs.drift import Copies
 from zrls_gym.envs.goal_task import FOOTPRINT, GoalTask
-from zrls_gym.envs.history import Scenery
 from zrls_gym.envs.plant_env import PlantEnv
 from zrls_gym.envs.simulation import Simulation, packaged_spec
-from zrls_gym.envs.view import render_metadata
-from zrls_gym.errors import InputError
 
 PERIOD = 0.1  # s
 WHEELBASE = 0.24  # m

@@ -3,12 +3,12 @@
 import numpy as np
 from gymnasium.spaces import Box
 
-from zrls_gym.arrays import Bools, Floats
+from zrls_gym._base.arrays import Bools, Floats
+from zrls_gym.envs.drawing.history import Scenery
+from zrls_gym.envs.drawing.view import render_metadata
 from zrls_gym.envs.drift import Copies
-from zrls_gym.envs.history import Scenery
 from zrls_gym.envs.plant_env import PlantEnv
 from zrls_gym.envs.simulation import Simulation, packaged_spec
-from zrls_gym.envs.view import render_metadata
 
 PERIOD = 0.015  # min
 FEED_CONCENTRATION, FEED_TEMPERATURE = 1.0, 350.0  # mol/L, K

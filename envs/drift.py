@@ -4,8 +4,8 @@ from typing import TypeAlias
 
 import numpy as np
 
-from zrls_gym.arrays import Floats, Ints
-from zrls_gym.errors import InputError, suggest
+from zrls_gym._base.arrays import Floats, Ints
+from zrls_gym._base.errors import InputError, suggest
 
 BOUNDED_KINDS = ("none", "ramp", "sinusoid", "random_walk")
 """The kinds that keep to a spec's drift bounds."""

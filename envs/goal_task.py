@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from gymnasium.spaces import Box
 
-from zrls_gym.arrays import Bools, Floats, Ints
+from zrls_gym._base.arrays import Bools, Floats, Ints
 from zrls_gym.envs.arena import Arena
 from zrls_gym.envs.drift import Copies
 

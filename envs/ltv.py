@@ -4,12 +4,12 @@ import numpy as np
 from gymnasium.spaces import Box
 from scipy.linalg import expm
 
-from zrls_gym.arrays import Bools, Floats, Ints
+from zrls_gym._base.arrays import Bools, Floats, Ints
+from zrls_gym.envs.drawing.history import Scenery
+from zrls_gym.envs.drawing.view import render_metadata
 from zrls_gym.envs.drift import Copies
-from zrls_gym.envs.history import Scenery
 from zrls_gym.envs.plant_env import PlantEnv
 from zrls_gym.envs.simulation import Simulation, packaged_spec
-from zrls_gym.envs.view import render_metadata
 
 PERIOD = 0.1
 MAX_INPUT = 12.25

@@ -7,10 +7,10 @@ import gymnasium as gym
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from zrls_gym.arrays import Floats, fill
-from zrls_gym.envs.history import Scenery
+from zrls_gym._base.arrays import Floats, fill
+from zrls_gym.envs.drawing.history import Scenery
+from zrls_gym.envs.drawing.view import View
 from zrls_gym.envs.simulation import Simulation
-from zrls_gym.envs.view import View
 
 Plant = TypeVar("Plant", bound=Simulation)
 Observation = NDArray[np.float32]

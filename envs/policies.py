@@ -7,9 +7,9 @@ from typing import TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
+from zrls_gym._base.errors import InputError, suggest
 from zrls_gym.envs import cstr
 from zrls_gym.envs.goal_task import RAY_ANGLES, RAY_RANGE
-from zrls_gym.errors import InputError, suggest
 
 Observation: TypeAlias = NDArray[np.floating]
 Policy: TypeAlias = Callable[[Observation], NDArray[np.float32]]

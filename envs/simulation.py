@@ -9,9 +9,9 @@ from typing import Any, ClassVar
 import numpy as np
 from gymnasium.spaces import Box
 
-from zrls_gym.arrays import Bools, Floats, shaped
+from zrls_gym._base.arrays import Bools, Floats, shaped
+from zrls_gym._base.errors import InputError, suggest
 from zrls_gym.envs.drift import Copies, Drift
-from zrls_gym.errors import InputError, suggest
 
 NOISE_KINDS = ("uniform", "corners", "none")
 _BLOCK = 128  # steps of random numbers drawn at a time

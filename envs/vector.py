@@ -12,13 +12,13 @@ from gymnasium.vector import AutoresetMode
 from gymnasium.vector.utils import batch_space
 from numpy.typing import ArrayLike
 
-from zrls_gym.arrays import Bools, Floats, shaped
+from zrls_gym._base.arrays import Bools, Floats, shaped
+from zrls_gym._base.errors import InputError, suggest
 from zrls_gym.envs.car import Car
 from zrls_gym.envs.cstr import CSTR
 from zrls_gym.envs.ltv import LTV
 from zrls_gym.envs.plant_env import Observation, within
 from zrls_gym.envs.simulation import Simulation
-from zrls_gym.errors import InputError, suggest
 
 
 class PlantVectorEnv(gym.vector.VectorEnv[Any, Any, Any]):

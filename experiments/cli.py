@@ -8,12 +8,15 @@ from typing import Annotated
 
 import typer
 
-from zrls_gym.errors import InputError, MissingExtraError
+from zrls_gym._base.errors import InputError, MissingExtraError
 from zrls_gym.experiments import commands
 from zrls_gym.version import VERSION
 
 # In the order in which a newcomer needs them.
-_ORDER = ("demo", "view", "train", "eval", "replay", "paper", "emulate", "drive", "bench", "sweep")
+_ORDER = (
+    *("demo", "view", "fit", "check", "train", "eval", "replay"),
+    *("paper", "emulate", "drive", "bench", "sweep"),
+)
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 import gymnasium as gym
 
+from zrls_gym._base.errors import InputError, suggest
 from zrls_gym.envs.policies import Policy
-from zrls_gym.errors import InputError, suggest
 from zrls_gym.registration import SIMULATED
 
 _FORMATS = {

@@ -6,7 +6,7 @@ import time
 from collections.abc import Callable
 from typing import Any
 
-from zrls_gym.errors import require
+from zrls_gym._base.errors import require
 from zrls_gym.hardware.errors import HardwareError
 from zrls_gym.hardware.messages import Message
 

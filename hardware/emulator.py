@@ -8,7 +8,7 @@ from collections.abc import Callable, Coroutine
 from contextlib import suppress
 from typing import Any, Self, TypeVar
 
-from zrls_gym.errors import InputError, require
+from zrls_gym._base.errors import InputError, require
 from zrls_gym.hardware.emulated_bridge import Client, EmulatedBridge
 from zrls_gym.hardware.emulated_car import TICK, Scenario
 from zrls_gym.hardware.layout import LayoutLike, load_layout

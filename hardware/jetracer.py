@@ -9,12 +9,12 @@ import gymnasium as gym
 import numpy as np
 from numpy.typing import ArrayLike
 
-from zrls_gym.arrays import Floats, fill
+from zrls_gym._base.arrays import Floats, fill
+from zrls_gym._base.errors import InputError, suggest
 from zrls_gym.envs.car import PERIOD, car_scenery, commands
+from zrls_gym.envs.drawing.view import View, render_metadata
 from zrls_gym.envs.goal_task import FOOTPRINT, GoalTask
 from zrls_gym.envs.plant_env import Observation, within
-from zrls_gym.envs.view import View, render_metadata
-from zrls_gym.errors import InputError, suggest
 from zrls_gym.hardware.errors import HardwareError
 from zrls_gym.hardware.layout import LayoutLike, load_layout
 from zrls_gym.hardware.link import Link

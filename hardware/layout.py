@@ -4,11 +4,11 @@ import os
 from collections.abc import Mapping
 from typing import Any, NamedTuple, TypeAlias
 
-from zrls_gym.arrays import Floats, shaped
+from zrls_gym._base.arrays import Floats, shaped
+from zrls_gym._base.errors import InputError, suggest
+from zrls_gym._base.files import PathLike
 from zrls_gym.envs.arena import Arena
-from zrls_gym.errors import InputError, suggest
-from zrls_gym.files import PathLike
-from zrls_gym.spec import read_toml
+from zrls_gym.spec.schema import read_toml
 
 LayoutLike: TypeAlias = Mapping[str, Any] | PathLike | None
 

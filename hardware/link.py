@@ -5,7 +5,7 @@ import secrets
 from collections import deque
 from typing import NamedTuple
 
-from zrls_gym.arrays import Floats
+from zrls_gym._base.arrays import Floats
 from zrls_gym.envs.car import MAX_STEERING, PERIOD, WHEELBASE
 from zrls_gym.hardware import messages
 from zrls_gym.hardware.connection import Connection

@@ -5,7 +5,7 @@ from collections import deque
 
 import numpy as np
 
-from zrls_gym.arrays import Floats
+from zrls_gym._base.arrays import Floats
 from zrls_gym.envs.car import PERIOD, WHEELBASE
 from zrls_gym.hardware.messages import Pose
 from zrls_gym.hardware.onboard.watchdog import MAX_SPEED, MAX_STEERING

@@ -5,8 +5,8 @@ from urllib.parse import urlsplit
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
+from zrls_gym._base.errors import InputError, suggest
 from zrls_gym.envs.car import MAX_FORWARD, WHEELBASE
-from zrls_gym.errors import InputError, suggest
 from zrls_gym.hardware.onboard import watchdog as onboard
 
 DRIVER_TIMEOUT = 1.0

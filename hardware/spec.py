@@ -14,14 +14,14 @@ from typing import Any
 
 import numpy as np
 
-from zrls_gym.arrays import Floats
+from zrls_gym._base.arrays import Floats
 from zrls_gym.envs.arena import Arena
 from zrls_gym.envs.car import MAX_REVERSE, MAX_STEERING, PERIOD, WHEELBASE, speed_lag
 from zrls_gym.envs.goal_task import FOOTPRINT
 from zrls_gym.envs.simulation import packaged_spec
-from zrls_gym.expressions import MAX_LAG
 from zrls_gym.hardware.poses import POSE_DELAY, SPEED_WINDOW
 from zrls_gym.hardware.settings import Settings
+from zrls_gym.spec.expressions import MAX_LAG
 
 LATENCY_SLACK = 0.025
 """The seconds by which a command may take effect sooner or later than the latency says."""

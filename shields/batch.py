@@ -8,7 +8,7 @@ from typing import Any
 import numba
 import numpy as np
 
-from zrls_gym.arrays import Bools, Floats, Ints
+from zrls_gym._base.arrays import Bools, Floats, Ints
 from zrls_gym.shields.decision import STATUSES
 from zrls_gym.shields.safety_filter import SafetyFilter
 from zrls_gym.shields.station import Stations, decide_rows, listed, observe_rows

@@ -4,11 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from zrls_gym.arrays import Floats, Records
-from zrls_gym.jit import hot_kernel, kernel
-from zrls_gym.model_set import ModelSet
-from zrls_gym.program import Program
-from zrls_gym.reach import Reach, advance, load_action, load_fallback, margin, start
+from zrls_gym._base.arrays import Floats, Records
+from zrls_gym._base.jit import hot_kernel, kernel
+from zrls_gym.models.model_set import ModelSet
+from zrls_gym.reach.program import Program
+from zrls_gym.reach.tube import Reach, advance, load_action, load_fallback, margin, start
 
 NEAR_LIMIT, BEYOND_HOME = 0.1, 2
 """A tube that gets home with less than this margin must stay safe for so many steps more."""

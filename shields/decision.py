@@ -4,10 +4,10 @@ import math
 
 import numpy as np
 
-from zrls_gym.arrays import Floats, Records
-from zrls_gym.jit import kernel
-from zrls_gym.program import CALIBRATED
-from zrls_gym.reach import load_fallback, noise_bound, start
+from zrls_gym._base.arrays import Floats, Records
+from zrls_gym._base.jit import kernel
+from zrls_gym.reach.program import CALIBRATED
+from zrls_gym.reach.tube import load_fallback, noise_bound, start
 from zrls_gym.shields.certify import Situation, certifies, has_home, home_margin, judge, safe_margin
 from zrls_gym.shields.edging import edge_away
 from zrls_gym.shields.search import (

@@ -6,9 +6,9 @@ does not vanish with speed, no move fits from there, not even one that leads awa
 
 import numpy as np
 
-from zrls_gym.arrays import Floats, Records
-from zrls_gym.jit import allocating_kernel, kernel
-from zrls_gym.reach import margin, start
+from zrls_gym._base.arrays import Floats, Records
+from zrls_gym._base.jit import allocating_kernel, kernel
+from zrls_gym.reach.tube import margin, start
 from zrls_gym.shields.certify import NEAR_LIMIT, Situation, certifies, judge
 from zrls_gym.shields.search import GENTLE, Actions, copy, settle
 

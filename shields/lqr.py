@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from zrls_gym import reach
-from zrls_gym.arrays import Floats
-from zrls_gym.learner import Learner
-from zrls_gym.program import set_feedback
+from zrls_gym._base.arrays import Floats
+from zrls_gym.learning.learner import Learner
+from zrls_gym.reach import tube
+from zrls_gym.reach.program import set_feedback
 from zrls_gym.shields.decision import recertify
 from zrls_gym.shields.station import Station
 
@@ -118,11 +118,11 @@ def _cost_to_go(a: Floats, steering: Floats, cost: Floats) -> Floats:
 def _evaluate(learner: Learner, at: Floats) -> Floats:
     """Return the central next point and the scaled safe constraints, at a point and an action."""
     program, work, size = learner.program, learner.reach, len(learner.point)
-    width = reach.start(program, work, at[:size])
+    width = tube.start(program, work, at[:size])
     safe = program.constraints[: program.n_safe]
     constraints = work.registers.values["center"][safe["register"]] / safe["scale"]
-    reach.load_action(program, work, at[size:], width)
-    reach.advance(program, learner.model, work, width, 1.0, 0.0)
+    tube.load_action(program, work, at[size:], width)
+    tube.advance(program, learner.model, work, width, 1.0, 0.0)
     # An angle that the step has carried across ±π is turned back.
     turns = np.rint((work.center - at[:size]) / (2 * np.pi)) * (program.variables["angle"] >= 0)
     return np.concatenate([work.center - 2 * np.pi * turns, constraints])

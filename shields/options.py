@@ -6,11 +6,11 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from zrls_gym.arrays import shaped
-from zrls_gym.errors import InputError, SpecError, suggest
-from zrls_gym.shields.paper_filter import PaperFilter
+from zrls_gym._base.arrays import shaped
+from zrls_gym._base.errors import InputError, SpecError, suggest
+from zrls_gym.shields.paper.safety_filter import PaperFilter
 from zrls_gym.shields.safety_filter import SafetyFilter
-from zrls_gym.spec import Spec, SpecLike, load_spec
+from zrls_gym.spec.schema import Spec, SpecLike, load_spec
 
 METHODS: dict[str, type[SafetyFilter]] = {"zrls": SafetyFilter, "paper": PaperFilter}
 TOTALS = MappingProxyType(

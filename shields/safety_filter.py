@@ -7,13 +7,14 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike, NDArray
 
-from zrls_gym import reach
-from zrls_gym.arrays import Floats, fill, shaped
-from zrls_gym.errors import InputError, SpecError, suggest
-from zrls_gym.files import PathLike
-from zrls_gym.jit import prepared
-from zrls_gym.learner import Learner
-from zrls_gym.model_set import copy_model
+from zrls_gym._base.arrays import Floats, fill, shaped
+from zrls_gym._base.errors import InputError, SpecError, suggest
+from zrls_gym._base.files import PathLike
+from zrls_gym._base.jit import prepared
+from zrls_gym.learning.learner import Learner
+from zrls_gym.models.model_set import copy_model
+from zrls_gym.reach import tube
+from zrls_gym.sets.zonotope import Zonotope
 from zrls_gym.shields.certify import (
     BEYOND_HOME,
     NEAR_LIMIT,
@@ -26,8 +27,7 @@ from zrls_gym.shields.decision import PASSED, PLAN, STATUSES, UNDECIDED, recerti
 from zrls_gym.shields.lqr import Regulator
 from zrls_gym.shields.search import empty_actions
 from zrls_gym.shields.station import Station, decide_rows, listed, observe_rows
-from zrls_gym.spec import SpecLike, load_spec
-from zrls_gym.zonotope import Zonotope
+from zrls_gym.spec.schema import SpecLike, load_spec
 
 REPLACEMENTS = ("nearest", "fallback")
 
@@ -202,7 +202,7 @@ class SafetyFilter:
         work.center[:], work.generators[:] = self.learner.point, 0.0
         work.center[:n_states] = region.center
         work.generators[:n_states, : columns.shape[1]] = columns
-        reach.load_state(program, work, columns.shape[1])
+        tube.load_state(program, work, columns.shape[1])
         return (safe_margin if key == "safe" else home_margin)(program, work.registers.values)
 
     def prepare_tubes(self) -> None:

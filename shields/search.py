@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import DTypeLike
 
-from zrls_gym.arrays import Floats, Records
-from zrls_gym.jit import kernel
+from zrls_gym._base.arrays import Floats, Records
+from zrls_gym._base.jit import kernel
 from zrls_gym.shields.certify import Situation, certifies, has_home, judge
 
 RESOLUTION = 1 / 64

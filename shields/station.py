@@ -10,10 +10,10 @@ from typing import Any, NamedTuple, TypeAlias
 
 from numba.typed import List
 
-from zrls_gym import learning
-from zrls_gym.arrays import Bools, Floats, Ints, Records
-from zrls_gym.jit import allocating_kernel, kernel
-from zrls_gym.model_set import ModelSet, copy_model
+from zrls_gym._base.arrays import Bools, Floats, Ints, Records
+from zrls_gym._base.jit import allocating_kernel, kernel
+from zrls_gym.learning import update
+from zrls_gym.models.model_set import ModelSet, copy_model
 from zrls_gym.shields.certify import Situation
 from zrls_gym.shields.decision import decide
 from zrls_gym.shields.search import Actions, copy
@@ -75,7 +75,7 @@ def observe_rows(
 def observe_at(station: Station, learn: bool) -> bool:
     """Take in one station's measurement, and say whether it was a miss, which voids its plan."""
     program, model, reach, point = station.situation
-    missed = learning.observe(
+    missed = update.observe(
         program, model, reach, point, station.steps, station.actions.chosen, station.measured, learn
     )
     if missed:

@@ -10,14 +10,14 @@ from gymnasium.vector import AutoresetMode
 from gymnasium.vector.utils import iterate
 from numpy.typing import ArrayLike
 
-from zrls_gym.arrays import Bools, Floats, Ints, finite, shaped
-from zrls_gym.errors import InputError, SpecError
-from zrls_gym.files import PathLike
+from zrls_gym._base.arrays import Bools, Floats, Ints, finite, shaped
+from zrls_gym._base.errors import InputError, SpecError
+from zrls_gym._base.files import PathLike
 from zrls_gym.shields.batch import FilterBatch
 from zrls_gym.shields.decision import STATUSES, UNCERTIFIED
 from zrls_gym.shields.options import TOTALS, checked_penalty, make_filter, resolve_spec
 from zrls_gym.shields.safety_filter import SafetyFilter
-from zrls_gym.spec import SpecLike
+from zrls_gym.spec.schema import SpecLike
 
 _STATUSES = np.array(STATUSES, dtype=object)
 

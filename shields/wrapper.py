@@ -9,15 +9,15 @@ import gymnasium as gym
 import numpy as np
 from numpy.typing import ArrayLike
 
-from zrls_gym.arrays import finite
-from zrls_gym.errors import InputError, SpecError
-from zrls_gym.files import PathLike
+from zrls_gym._base.arrays import finite
+from zrls_gym._base.errors import InputError, SpecError
+from zrls_gym._base.files import PathLike
+from zrls_gym.sets.zonotope import Zonotope
 from zrls_gym.shields.options import TOTALS, checked_penalty, make_filter, resolve_spec
-from zrls_gym.spec import SpecLike
-from zrls_gym.zonotope import Zonotope
+from zrls_gym.spec.schema import SpecLike
 
 # Drawing lives with the envs. Like an env's entry point, it is loaded only if it is wanted.
-_VIEW_OF = "zrls_gym.envs.view:view_of"
+_VIEW_OF = "zrls_gym.envs.drawing.view:view_of"
 
 
 class Shield(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorArgs):

@@ -4,16 +4,17 @@ Importing the package registers its envs.
 """
 
 from zrls_gym import paper, registration
-from zrls_gym.errors import InputError, SpecError
-from zrls_gym.estimator import EFZRLS
-from zrls_gym.learner import Learner
-from zrls_gym.matrix_zonotope import MatrixZonotope
+from zrls_gym._base import moved
+from zrls_gym._base.errors import InputError, SpecError
+from zrls_gym.learning.learner import Learner
+from zrls_gym.models.estimator import EFZRLS
+from zrls_gym.sets.matrix_zonotope import MatrixZonotope
+from zrls_gym.sets.zonotope import Zonotope
 from zrls_gym.shields.safety_filter import SafetyFilter
 from zrls_gym.shields.vector import VectorShield
 from zrls_gym.shields.wrapper import Shield
-from zrls_gym.spec import load_spec
+from zrls_gym.spec.schema import load_spec
 from zrls_gym.version import VERSION
-from zrls_gym.zonotope import Zonotope
 
 __version__ = VERSION
 __all__ = [
@@ -30,4 +31,5 @@ __all__ = [
     "paper",
 ]
 
+moved.keep_old_paths()
 registration.register_envs()

@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from zrls_gym.arrays import Floats
-from zrls_gym.errors import require
+from zrls_gym._base.arrays import Floats
+from zrls_gym._base.errors import require
 
 # What cbfpy recommends for a CPU. JAX reads these when it is imported.
 _ENVIRONMENT = {

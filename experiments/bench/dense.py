@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from zrls_gym.arrays import Floats
-from zrls_gym.matrix_zonotope import MatrixZonotope
-from zrls_gym.zonotope import Zonotope
+from zrls_gym._base.arrays import Floats
+from zrls_gym.sets.matrix_zonotope import MatrixZonotope
+from zrls_gym.sets.zonotope import Zonotope
 
 
 def dense_tube(

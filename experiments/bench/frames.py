@@ -5,8 +5,8 @@ import time
 import numpy as np
 
 from zrls_gym.envs.policies import scripted_policy
-from zrls_gym.experiments.lane import Lane
-from zrls_gym.experiments.settings import Settings
+from zrls_gym.experiments.training.settings import Settings
+from zrls_gym.experiments.viewing.lane import Lane
 from zrls_gym.registration import SIMULATED
 
 

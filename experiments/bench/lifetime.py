@@ -9,7 +9,7 @@ from itertools import islice
 
 import numpy as np
 
-from zrls_gym.errors import require
+from zrls_gym._base.errors import require
 from zrls_gym.experiments.bench.step import env_steps
 from zrls_gym.experiments.bench.timing import Table
 

@@ -8,10 +8,10 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from zrls_gym.arrays import Floats
+from zrls_gym._base.arrays import Floats
+from zrls_gym._base.errors import MissingExtraError
 from zrls_gym.envs.ltv import MAX_INPUT
 from zrls_gym.envs.policies import scripted_policy
-from zrls_gym.errors import MissingExtraError
 from zrls_gym.experiments.bench.barrier import barrier_filters
 from zrls_gym.experiments.bench.carts import BRAKE, Carts
 from zrls_gym.experiments.bench.dense import dense_tube
@@ -23,10 +23,10 @@ from zrls_gym.experiments.bench.timing import (
     spread,
     timed_steps,
 )
-from zrls_gym.model_set import dense_models
+from zrls_gym.models.model_set import dense_models
 from zrls_gym.registration import SIMULATED
+from zrls_gym.sets.zonotope import Zonotope
 from zrls_gym.shields.safety_filter import SafetyFilter
-from zrls_gym.zonotope import Zonotope
 
 _POLICIES = ("hostile", "random", "competent")
 _TURN = 200  # steps that one contender takes before the next, so that load slows all alike

@@ -6,9 +6,9 @@ import numpy as np
 from scipy import sparse
 from scipy.optimize import linprog
 
-from zrls_gym.arrays import Floats
+from zrls_gym._base.arrays import Floats
 from zrls_gym.envs.ltv import NOISE, NOMINAL
-from zrls_gym.estimator import EFZRLS
+from zrls_gym.models.estimator import EFZRLS
 
 DRIFT = np.array([-1e-4] * 5 + [3e-4])
 """The change of each row of [A B] in a step."""

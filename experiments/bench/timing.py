@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, TypeAlias
 import gymnasium as gym
 import numpy as np
 
-from zrls_gym.arrays import Floats
+from zrls_gym._base.arrays import Floats
 from zrls_gym.envs.policies import Policy
 from zrls_gym.shields.safety_filter import SafetyFilter
 

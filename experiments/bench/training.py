@@ -6,8 +6,8 @@ from typing import Any
 
 import gymnasium as gym
 
-from zrls_gym.experiments.run_options import require_training
-from zrls_gym.experiments.settings import Settings, checked
+from zrls_gym.experiments.training.run_options import require_training
+from zrls_gym.experiments.training.settings import Settings, checked
 from zrls_gym.registration import SIMULATED
 from zrls_gym.shields.wrapper import Shield
 
@@ -24,8 +24,8 @@ def batched_agent(plant: str, shielded: bool) -> Any:
     """Return the agent of `zrls train`, which spends far less time on each step."""
     from stable_baselines3.common.utils import ConstantSchedule
 
-    from zrls_gym.experiments.agents import make_agent
-    from zrls_gym.experiments.training import TrainingEnv
+    from zrls_gym.experiments.training.agents import make_agent
+    from zrls_gym.experiments.training.trainer import TrainingEnv
 
     settings = checked(Settings, {"env": plant, "shield": "zrls" if shielded else "none"})
     agent = make_agent(settings, TrainingEnv(settings))
@@ -43,7 +43,7 @@ def training_cost(agent_of: Callable[[str, bool], Any], plant: str, steps: int) 
     require_training()
     from stable_baselines3.common.logger import Logger
 
-    from zrls_gym.experiments.training import one_torch_thread
+    from zrls_gym.experiments.training.trainer import one_torch_thread
 
     agents, seconds = [agent_of(plant, shielded) for shielded in (False, True)], [0.0, 0.0]
     with one_torch_thread():

@@ -7,7 +7,7 @@ from typing import Annotated
 
 import typer
 
-from zrls_gym.errors import InputError, suggest
+from zrls_gym._base.errors import InputError, suggest
 from zrls_gym.experiments.bench.parts import PARTS, QUICK
 from zrls_gym.experiments.bench.timing import Table
 from zrls_gym.experiments.report import JsonFlag, print_table, to_json

@@ -11,10 +11,10 @@ from typing import Annotated, Any
 import gymnasium as gym
 import typer
 
+from zrls_gym._base.errors import InputError, suggest
 from zrls_gym.envs.car import PERIOD
+from zrls_gym.envs.drawing.window import require_display
 from zrls_gym.envs.policies import KINDS, Policy, scripted_policy
-from zrls_gym.envs.window import require_display
-from zrls_gym.errors import InputError, suggest
 from zrls_gym.experiments.drive import options
 from zrls_gym.experiments.drive.check import CRAWL, check_car
 from zrls_gym.experiments.drive.loop import Drive
@@ -22,8 +22,8 @@ from zrls_gym.experiments.drive.options import wiring
 from zrls_gym.experiments.drive.window import DriveWindow
 from zrls_gym.experiments.report import JsonFlag, print_table, to_json
 from zrls_gym.experiments.rollout import figure_rows
-from zrls_gym.experiments.run_options import given
-from zrls_gym.experiments.runs import load_run
+from zrls_gym.experiments.training.run_options import given
+from zrls_gym.experiments.training.runs import load_run
 from zrls_gym.hardware.emulated_bridge import MOCAP_TOPIC
 from zrls_gym.hardware.emulated_car import Scenario
 from zrls_gym.hardware.emulator import Emulator

@@ -5,11 +5,11 @@ from typing import Annotated
 
 import typer
 
-from zrls_gym.errors import InputError
-from zrls_gym.experiments.evaluation import evaluate
+from zrls_gym._base.errors import InputError
 from zrls_gym.experiments.report import JsonFlag, print_table, progress_bar, to_json
 from zrls_gym.experiments.rollout import figure_rows
-from zrls_gym.experiments.run_options import (
+from zrls_gym.experiments.training.evaluation import evaluate
+from zrls_gym.experiments.training.run_options import (
     Drift,
     NoShield,
     Payload,
@@ -17,9 +17,9 @@ from zrls_gym.experiments.run_options import (
     given,
     shield_name,
 )
-from zrls_gym.experiments.runs import load_run, new_folder
-from zrls_gym.experiments.settings import SHIELDS, Settings, checked
-from zrls_gym.experiments.shielding import make_env
+from zrls_gym.experiments.training.runs import load_run, new_folder
+from zrls_gym.experiments.training.settings import SHIELDS, Settings, checked
+from zrls_gym.experiments.training.shielding import make_env
 
 _AGED = (
     "The saved model is of the plant as training left it, and this plant is new. Until a miss "

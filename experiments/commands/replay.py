@@ -8,7 +8,8 @@ from typing import Annotated, Any
 
 import typer
 
-from zrls_gym.errors import InputError
+from zrls_gym._base.errors import InputError
+from zrls_gym._base.files import write_text
 from zrls_gym.experiments.logs.log import parse_columns
 from zrls_gym.experiments.logs.source import own_spec, read_log
 from zrls_gym.experiments.logs.steps import SKIPPED, Steps, to_steps
@@ -17,9 +18,8 @@ from zrls_gym.experiments.replay.scoring import Method, Replay
 from zrls_gym.experiments.replay.shield import ShieldMethod
 from zrls_gym.experiments.replay.suggest import check_target, suggested_spec
 from zrls_gym.experiments.report import JsonFlag, print_table, progress_bar, to_json
-from zrls_gym.files import write_text
-from zrls_gym.learner import Learner
-from zrls_gym.spec import MAX_HORIZON
+from zrls_gym.learning.learner import Learner
+from zrls_gym.spec.schema import MAX_HORIZON
 
 _PICTURES = (".png", ".pdf", ".svg")
 

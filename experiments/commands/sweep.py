@@ -8,12 +8,12 @@ from typing import Annotated, Any
 
 import typer
 
-from zrls_gym.errors import InputError
-from zrls_gym.experiments import pools, sweep
+from zrls_gym._base.errors import InputError
 from zrls_gym.experiments.report import JsonFlag, print_table, progress_bar, to_json
-from zrls_gym.experiments.run_options import require_training
-from zrls_gym.experiments.runs import CURVES_FILE, RECORD_FILE
-from zrls_gym.experiments.settings import Settings
+from zrls_gym.experiments.sweeps import pools, sweep
+from zrls_gym.experiments.training.run_options import require_training
+from zrls_gym.experiments.training.runs import CURVES_FILE, RECORD_FILE
+from zrls_gym.experiments.training.settings import Settings
 
 _COLUMNS = {
     "training_violations": ("training violations", 1, "{:,.1f}"),
@@ -77,7 +77,7 @@ def _train(out: Path, jobs: list[Settings], total: int, workers: int, ray: str |
 
 
 def _report(out: Path, folders: list[Path], as_json: bool) -> None:
-    from zrls_gym.experiments.study import RESULTS_FILE, compare
+    from zrls_gym.experiments.sweeps.study import RESULTS_FILE, compare
 
     figures = compare(out, folders)
     if as_json:

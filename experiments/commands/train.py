@@ -7,12 +7,12 @@ from typing import Annotated, Any
 
 import typer
 
-from zrls_gym.errors import InputError
-from zrls_gym.experiments import runs
-from zrls_gym.experiments.episode_log import EpisodeLog, read_log
+from zrls_gym._base.errors import InputError
 from zrls_gym.experiments.report import JsonFlag, print_table, progress_bar, to_json
 from zrls_gym.experiments.rollout import figure_rows, summarize
-from zrls_gym.experiments.run_options import (
+from zrls_gym.experiments.training import runs
+from zrls_gym.experiments.training.episode_log import EpisodeLog, read_log
+from zrls_gym.experiments.training.run_options import (
     Drift,
     NoShield,
     Payload,
@@ -21,7 +21,7 @@ from zrls_gym.experiments.run_options import (
     require_training,
     shield_name,
 )
-from zrls_gym.experiments.settings import DEFAULT_STEPS, SHIELDS, Settings, checked
+from zrls_gym.experiments.training.settings import DEFAULT_STEPS, SHIELDS, Settings, checked
 
 
 def command(
@@ -100,7 +100,7 @@ def _resumed(folder: Path, wanted: dict[str, Any]) -> Settings:
 
 
 def _train(folder: Path, settings: Settings) -> runs.Run:
-    from zrls_gym.experiments.training import train
+    from zrls_gym.experiments.training.trainer import train
 
     with progress_bar() as progress:
         bar = progress.add_task("starting", total=settings.steps)

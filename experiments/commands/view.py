@@ -8,14 +8,12 @@ from typing import Annotated, Any
 
 import typer
 
+from zrls_gym._base.errors import InputError, suggest
+from zrls_gym.envs.drawing.window import Keyboard, require_display
 from zrls_gym.envs.policies import KINDS, Policy, scripted_policy
-from zrls_gym.envs.window import Keyboard, require_display
-from zrls_gym.errors import InputError, suggest
-from zrls_gym.experiments.lane import Lane
-from zrls_gym.experiments.recording import MAX_FPS, recorder
 from zrls_gym.experiments.report import progress_bar
 from zrls_gym.experiments.rollout import plant_name
-from zrls_gym.experiments.run_options import (
+from zrls_gym.experiments.training.run_options import (
     Drift,
     NoShield,
     Payload,
@@ -23,9 +21,11 @@ from zrls_gym.experiments.run_options import (
     given,
     shield_name,
 )
-from zrls_gym.experiments.runs import Run, load_run
-from zrls_gym.experiments.settings import Settings, checked
-from zrls_gym.experiments.viewer import Viewer
+from zrls_gym.experiments.training.runs import Run, load_run
+from zrls_gym.experiments.training.settings import Settings, checked
+from zrls_gym.experiments.viewing.lane import Lane
+from zrls_gym.experiments.viewing.recording import MAX_FPS, recorder
+from zrls_gym.experiments.viewing.viewer import Viewer
 
 POLICIES = ("keyboard", *KINDS)
 RECORDED_STEPS = 200

@@ -10,8 +10,8 @@ import gymnasium as gym
 from zrls_gym.envs.car import PERIOD
 from zrls_gym.envs.policies import Policy
 from zrls_gym.experiments.rollout import Episode, summarize
-from zrls_gym.experiments.runs import new_folder
-from zrls_gym.experiments.trajectory import TrajectoryWriter
+from zrls_gym.experiments.training.runs import new_folder
+from zrls_gym.experiments.training.trajectory import TrajectoryWriter
 from zrls_gym.hardware.jetracer import JetRacerEnv
 from zrls_gym.shields.wrapper import Shield
 

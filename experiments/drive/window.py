@@ -4,7 +4,7 @@ from typing import Any
 
 import gymnasium as gym
 
-from zrls_gym.envs.window import Keyboard, Window, with_keys
+from zrls_gym.envs.drawing.window import Keyboard, Window, with_keys
 
 _STOP_KEYS = {"escape", "space", "q"}
 

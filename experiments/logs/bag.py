@@ -10,10 +10,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from zrls_gym.arrays import Floats
-from zrls_gym.errors import InputError, require
+from zrls_gym._base.arrays import Floats
+from zrls_gym._base.errors import InputError, require
 from zrls_gym.experiments.logs.log import Log, check_size, listing
-from zrls_gym.spec import Spec
+from zrls_gym.spec.schema import Spec
 
 SUFFIXES = (".bag", ".db3", ".mcap")
 

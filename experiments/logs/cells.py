@@ -9,7 +9,7 @@ from datetime import UTC, datetime
 
 import numpy as np
 
-from zrls_gym.arrays import Floats
+from zrls_gym._base.arrays import Floats
 
 _MISSING = frozenset({"", "-", "--", "?", "na", "n/a", "nan", "none", "null"})
 _BOOLEANS = {"false": 0.0, "true": 1.0}

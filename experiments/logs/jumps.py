@@ -6,7 +6,7 @@ A jump is left out of the coverage, so the test is strict: whatever it doubts is
 import numpy as np
 from scipy import ndimage
 
-from zrls_gym.arrays import Bools, Floats
+from zrls_gym._base.arrays import Bools, Floats
 
 _OVER_LOG = 3.0  # times the state's large changes, anywhere in the log
 _OVER_NEIGHBOURS = 8.0  # times the fifth largest departure among the steps around

@@ -7,9 +7,9 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
-from zrls_gym.errors import InputError
+from zrls_gym._base.errors import InputError
+from zrls_gym._base.files import marked_encoding
 from zrls_gym.experiments.logs.cells import is_number
-from zrls_gym.files import marked_encoding
 
 MAX_PREAMBLE = 100
 """The header must be among this many lines."""

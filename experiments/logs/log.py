@@ -4,9 +4,9 @@ from collections import Counter
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
-from zrls_gym.arrays import Bools, Floats
-from zrls_gym.errors import InputError, suggest
-from zrls_gym.spec import Spec
+from zrls_gym._base.arrays import Bools, Floats
+from zrls_gym._base.errors import InputError, suggest
+from zrls_gym.spec.schema import Spec
 
 MAX_VALUES = 50_000_000
 """Rows times the states and inputs. A replay takes about 35 bytes for each."""

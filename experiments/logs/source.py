@@ -3,12 +3,12 @@
 from collections.abc import Mapping
 from pathlib import Path
 
-from zrls_gym.errors import InputError
+from zrls_gym._base.errors import InputError
 from zrls_gym.experiments.logs.bag import SUFFIXES, read_bag
 from zrls_gym.experiments.logs.log import Log, listing
 from zrls_gym.experiments.logs.table import read_table
-from zrls_gym.experiments.trajectory import SPEC_FILE, TRAJECTORY_FILE
-from zrls_gym.spec import Spec
+from zrls_gym.experiments.training.trajectory import SPEC_FILE, TRAJECTORY_FILE
+from zrls_gym.spec.schema import Spec
 
 _BAG_INDEX = "metadata.yaml"
 

@@ -7,11 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from zrls_gym.arrays import Bools, Floats, Ints
-from zrls_gym.errors import InputError
+from zrls_gym._base.arrays import Bools, Floats, Ints
+from zrls_gym._base.errors import InputError
 from zrls_gym.experiments.logs.jumps import find_jumps
 from zrls_gym.experiments.logs.log import Log
-from zrls_gym.spec import Spec
+from zrls_gym.spec.schema import Spec
 
 SKIPPED = {
     "episode_ends": "steps from one episode to the next",

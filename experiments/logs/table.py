@@ -10,8 +10,8 @@ from typing import TextIO, TypeAlias
 
 import numpy as np
 
-from zrls_gym.arrays import Bools, Floats
-from zrls_gym.errors import InputError
+from zrls_gym._base.arrays import Bools, Floats
+from zrls_gym._base.errors import InputError
 from zrls_gym.experiments.logs.cells import Numbers, Times, in_seconds, is_label
 from zrls_gym.experiments.logs.layout import SPACES, Layout, find_layout, folded, matching
 from zrls_gym.experiments.logs.log import Log, check_size, listing

@@ -4,10 +4,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from zrls_gym.arrays import Floats, Ints
+from zrls_gym._base.arrays import Floats, Ints
 from zrls_gym.experiments.logs.steps import Steps
-from zrls_gym.expressions import Expression, Variable
-from zrls_gym.spec import Spec
+from zrls_gym.spec.expressions import Expression, Variable
+from zrls_gym.spec.schema import Spec
 
 _OPERATORS = {"+": "add", "-": "subtract", "*": "multiply", "/": "divide", "**": "power"}
 

@@ -5,12 +5,12 @@ from collections.abc import Iterator
 import numpy as np
 
 from zrls_gym import paper
-from zrls_gym.arrays import Floats
+from zrls_gym._base.arrays import Floats
 from zrls_gym.envs.car import Car
 from zrls_gym.experiments.paper import scores as scoring
 from zrls_gym.experiments.paper.scores import BARE, BASELINE, OURS, PUBLISHED, Choices, Score, Trial
-from zrls_gym.learner import Learner
-from zrls_gym.zonotope import Zonotope
+from zrls_gym.learning.learner import Learner
+from zrls_gym.sets.zonotope import Zonotope
 
 PAYLOAD = 2.0  # kg
 STEPS, OFFLINE_RUNS = 120, 5

@@ -3,10 +3,9 @@
 import numpy as np
 
 from zrls_gym import paper
-from zrls_gym.arrays import Floats
+from zrls_gym._base.arrays import Floats
 from zrls_gym.envs import cstr
 from zrls_gym.envs.simulation import packaged_spec
-from zrls_gym.estimator import EFZRLS
 from zrls_gym.experiments.paper import scores as scoring
 from zrls_gym.experiments.paper.scores import (
     BARE,
@@ -18,7 +17,8 @@ from zrls_gym.experiments.paper.scores import (
     Score,
     Trial,
 )
-from zrls_gym.zonotope import Zonotope
+from zrls_gym.models.estimator import EFZRLS
+from zrls_gym.sets.zonotope import Zonotope
 
 # The recorded runs are those of the authors' script. One of them is at INITIAL after ONLINE_STEPS.
 START = Zonotope([-1.9, -20.0], np.diag([0.005, 0.3]))

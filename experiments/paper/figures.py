@@ -11,6 +11,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
+from zrls_gym._base.files import replacing
 from zrls_gym.experiments.paper import car, cstr, ltv
 from zrls_gym.experiments.paper.scores import (
     BARE,
@@ -21,8 +22,7 @@ from zrls_gym.experiments.paper.scores import (
     Choices,
     half_widths,
 )
-from zrls_gym.files import replacing
-from zrls_gym.zonotope import Zonotope
+from zrls_gym.sets.zonotope import Zonotope
 
 STYLE: dict[Any, Any] = {
     "font.size": 9,

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from zrls_gym import paper
-from zrls_gym.arrays import Floats
+from zrls_gym._base.arrays import Floats
 from zrls_gym.envs.ltv import NOMINAL
 from zrls_gym.envs.simulation import packaged_spec
 from zrls_gym.experiments.paper import scores as scoring
@@ -20,8 +20,8 @@ from zrls_gym.experiments.paper.scores import (
     Score,
     Trial,
 )
-from zrls_gym.matrix_zonotope import MatrixZonotope
-from zrls_gym.zonotope import Zonotope
+from zrls_gym.sets.matrix_zonotope import MatrixZonotope
+from zrls_gym.sets.zonotope import Zonotope
 
 STEPS, HORIZON = 30, 3
 INITIAL = Zonotope(np.ones(5), 0.1 * np.eye(5))

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from zrls_gym.errors import InputError, suggest
+from zrls_gym._base.errors import InputError, suggest
 from zrls_gym.experiments.paper import car, cstr, loop, ltv
 from zrls_gym.experiments.paper.scores import Choices, Trial, summarize
 from zrls_gym.experiments.report import progress_bar

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from zrls_gym.arrays import Floats
-from zrls_gym.zonotope import Zonotope
+from zrls_gym._base.arrays import Floats
+from zrls_gym.sets.zonotope import Zonotope
 
 REFERENCE = "true model"
 BASELINE = "least squares"

@@ -7,11 +7,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import linprog
 
-from zrls_gym.arrays import Floats, Ints
-from zrls_gym.errors import InputError
+from zrls_gym._base.arrays import Floats, Ints
+from zrls_gym._base.errors import InputError
 from zrls_gym.experiments.logs.steps import Steps
 from zrls_gym.experiments.logs.terms import evaluate
-from zrls_gym.spec import Spec
+from zrls_gym.spec.schema import Spec
 
 MARGIN = 1.25
 """The noise bound over the worst residual of least squares."""

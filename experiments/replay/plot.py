@@ -8,9 +8,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from zrls_gym.arrays import Floats, Ints
+from zrls_gym._base.arrays import Floats, Ints
+from zrls_gym._base.files import replacing
 from zrls_gym.experiments.replay.scoring import Replay
-from zrls_gym.files import replacing
 
 MAX_STATES = 12
 

@@ -6,15 +6,15 @@ from contextlib import suppress
 import numpy as np
 
 from zrls_gym import paper
-from zrls_gym.arrays import Floats
-from zrls_gym.errors import InputError
+from zrls_gym._base.arrays import Floats
+from zrls_gym._base.errors import InputError
 from zrls_gym.experiments.logs.steps import Steps
 from zrls_gym.experiments.logs.terms import evaluate
 from zrls_gym.experiments.replay.scoring import Tubes
-from zrls_gym.learner import Learner
-from zrls_gym.spec import Spec
-from zrls_gym.transitions import Transitions, density_and_slopes
-from zrls_gym.zonotope import Zonotope
+from zrls_gym.learning.learner import Learner
+from zrls_gym.paper.transitions import Transitions, density_and_slopes
+from zrls_gym.sets.zonotope import Zonotope
+from zrls_gym.spec.schema import Spec
 
 # As for the paper's car.
 _NOISE = 5e-4

@@ -6,10 +6,10 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from zrls_gym.arrays import Bools, Floats
+from zrls_gym._base.arrays import Bools, Floats
 from zrls_gym.experiments.logs.steps import Steps
-from zrls_gym.spec import Spec
-from zrls_gym.zonotope import Zonotope
+from zrls_gym.sets.zonotope import Zonotope
+from zrls_gym.spec.schema import Spec
 
 _BLOCK = 10_000  # rows at a time, for one state and one step ahead
 

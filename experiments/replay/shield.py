@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from zrls_gym.arrays import Floats, Ints
+from zrls_gym._base.arrays import Floats, Ints
+from zrls_gym._base.jit import kernel
 from zrls_gym.experiments.replay.scoring import Tubes
-from zrls_gym.jit import kernel
-from zrls_gym.learner import Learner
-from zrls_gym.learning import observe
-from zrls_gym.model_set import ModelSet
-from zrls_gym.program import Program
-from zrls_gym.reach import Reach, advance, load_action, start
+from zrls_gym.learning.learner import Learner
+from zrls_gym.learning.update import observe
+from zrls_gym.models.model_set import ModelSet
+from zrls_gym.reach.program import Program
+from zrls_gym.reach.tube import Reach, advance, load_action, start
 
 
 class ShieldMethod:

@@ -5,11 +5,11 @@ from pathlib import Path
 
 import tomli_w
 
-from zrls_gym.errors import InputError
+from zrls_gym._base.errors import InputError
 from zrls_gym.experiments.logs.steps import Steps
 from zrls_gym.experiments.replay.fit import Fit, fit_state
-from zrls_gym.learner import Learner
-from zrls_gym.spec import Spec
+from zrls_gym.learning.learner import Learner
+from zrls_gym.spec.schema import Spec
 
 _FIRST_LINE = "# The noise bounds and ranges below are ESTIMATES, fitted to a log by zrls replay."
 

@@ -1,0 +1,1 @@
+"""`zrls sweep`: many training runs, and the study that compares them."""

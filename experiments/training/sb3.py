@@ -1,0 +1,167 @@
+"""A Gymnasium vector env, as the `VecEnv` that Stable-Baselines3 requires."""
+
+import time
+from collections.abc import Mapping
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+from gymnasium.vector import AutoresetMode
+
+from zrls_gym._base.errors import InputError, require
+
+try:
+    from stable_baselines3.common.monitor import Monitor
+    from stable_baselines3.common.vec_env import VecEnv
+    from stable_baselines3.common.vec_env.base_vec_env import (
+        VecEnvIndices,
+        VecEnvObs,
+        VecEnvStepReturn,
+    )
+except ModuleNotFoundError:
+    require("stable_baselines3", "train")
+    raise
+
+
+class SB3VecEnv(VecEnv):
+    """Lets SB3 train on a Gymnasium vector env, shielded or not, in same-step autoreset mode.
+
+    It also does `Monitor`'s job: an episode's last `info` has `"episode"`, whose return `"r"`
+    leaves out a shield's intervention penalty.
+
+    >>> from stable_baselines3 import PPO
+    >>> from zrls_gym import VectorShield
+    >>> envs = gym.make_vec("zrls_gym/LTV-v0", num_envs=8, autoreset_mode="SameStep")
+    >>> model = PPO("MlpPolicy", SB3VecEnv(VectorShield(envs)), n_steps=8).learn(64)
+    """
+
+    def __init__(self, envs: gym.vector.VectorEnv[Any, Any, Any]) -> None:
+        if not isinstance(envs, gym.vector.VectorEnv):
+            raise InputError(f"{envs!r:.60} is not a vector env: give one from gym.make_vec")
+        if envs.metadata.get("autoreset_mode") != AutoresetMode.SAME_STEP:
+            raise InputError(
+                "SB3 resets a copy in the step that ends its episode: make the vector env with "
+                'autoreset_mode="SameStep" (inside vector_kwargs for a sync or async one)'
+            )
+        self.envs = envs
+        """The Gymnasium vector env."""
+        super().__init__(envs.num_envs, envs.single_observation_space, envs.single_action_space)
+        self._returns = np.zeros(self.num_envs)
+        self._lengths = np.zeros(self.num_envs, np.int64)
+        self._start = time.monotonic()
+
+    def reset(self) -> VecEnvObs:
+        """Reset every copy, with what was given to `seed` and `set_options` since the last time."""
+        try:
+            np.testing.assert_equal(self._options, self._options[:1] * self.num_envs)
+        except AssertionError:
+            raise InputError("the copies share their reset options: give them one dict") from None
+        seeds: Any = self._seeds
+        observations, infos = self.envs.reset(seed=seeds, options=self._options[0] or None)
+        self.reset_infos = _unbatch(infos, self.num_envs)
+        self._reset_seeds()
+        self._reset_options()
+        self._returns[:] = self._lengths[:] = 0
+        return observations  # type: ignore[no-any-return]
+
+    def step_async(self, actions: np.ndarray) -> None:
+        """Keep the actions for `step_wait`."""
+        self._actions = actions
+
+    def step_wait(self) -> VecEnvStepReturn:
+        """Step the copies. One whose episode ends gives its last `info` and its new observation."""
+        observations, rewards, terminated, truncated, batched = self.envs.step(self._actions)
+        self._returns += rewards
+        self._lengths += 1
+        infos, ended = _unbatch(batched, self.num_envs), terminated | truncated
+        for index in np.flatnonzero(ended).tolist():
+            first = self.reset_infos[index] = infos[index]
+            last = infos[index] = first.pop("final_info", {})
+            last["terminal_observation"] = first.pop("final_obs")
+            last["TimeLimit.truncated"] = not terminated[index]
+            last["episode"] = {
+                "r": float(last.get("shield_task_return", self._returns[index])),
+                "l": int(self._lengths[index]),
+                "t": round(time.monotonic() - self._start, 6),
+            }
+            self._returns[index] = self._lengths[index] = 0
+        return observations, rewards.astype(np.float32), ended, infos
+
+    def close(self) -> None:
+        """Close the vector env."""
+        self.envs.close()
+
+    def get_images(self) -> list[Any]:
+        """Return each copy's frame."""
+        return list(self.envs.render() or [None] * self.num_envs)
+
+    def get_attr(self, attr_name: str, indices: VecEnvIndices = None) -> list[Any]:
+        """Read an attribute of each copy, or else the one that the vector env has for them all."""
+        owner = self._owner(attr_name)
+        if owner is None:
+            values = list(self._copies(attr_name).get_attr(attr_name))
+        else:
+            values = [getattr(owner, attr_name)] * self.num_envs
+        return [values[index] for index in self._get_indices(indices)]
+
+    def set_attr(self, attr_name: str, value: Any, indices: VecEnvIndices = None) -> None:
+        """Set an attribute on every copy."""
+        self._check_every(indices)
+        owner = self._owner(attr_name)
+        if owner is None:
+            self._copies(attr_name).set_attr(attr_name, [value] * self.num_envs)
+        else:
+            setattr(owner, attr_name, value)
+
+    def env_method(
+        self, method_name: str, *method_args: Any, indices: VecEnvIndices = None, **kwargs: Any
+    ) -> list[Any]:
+        """Call a method of every copy, or once if it is the vector env's own."""
+        self._check_every(indices)
+        owner = self._owner(method_name)
+        if owner is None:
+            return list(self._copies(method_name).call(method_name, *method_args, **kwargs))
+        return [getattr(owner, method_name)(*method_args, **kwargs)] * self.num_envs
+
+    def env_is_wrapped(
+        self, wrapper_class: type[gym.Wrapper[Any, Any, Any, Any]], indices: VecEnvIndices = None
+    ) -> list[bool]:
+        """Say yes only to `Monitor`, so that SB3's evaluation reads `info["episode"]`."""
+        return [wrapper_class is Monitor for _ in self._get_indices(indices)]
+
+    def _owner(self, name: str) -> Any:
+        """Return the outermost wrapper, or the vector env, that has this attribute."""
+        layer: Any = self.envs
+        while layer is not None and not hasattr(layer, name):
+            layer = layer.env if isinstance(layer, gym.vector.VectorWrapper) else None
+        return layer
+
+    def _copies(self, name: str) -> gym.vector.SyncVectorEnv | gym.vector.AsyncVectorEnv:
+        inner = self.envs.unwrapped
+        if not isinstance(inner, gym.vector.SyncVectorEnv | gym.vector.AsyncVectorEnv):
+            raise AttributeError(f"{self.envs} has no attribute {name!r}")
+        return inner
+
+    def _check_every(self, indices: VecEnvIndices) -> None:
+        if set(self._get_indices(indices)) != set(range(self.num_envs)):
+            raise InputError("a vector env changes all its copies at once: leave out indices")
+
+
+def _unbatch(infos: Mapping[str, Any], count: int) -> list[dict[str, Any]]:
+    """Return one dict a copy, with Python scalars, from arrays and their "_key" masks."""
+    rows: list[dict[str, Any]] = [{} for _ in range(count)]
+    for key, values in infos.items():
+        if key.startswith("_") and key[1:] in infos:
+            continue
+        if isinstance(values, Mapping):
+            values = _unbatch(values, count)
+        elif values.ndim == 1:
+            values = values.tolist()
+        mask = infos.get(f"_{key}")
+        if mask is None or mask.all():
+            for row, value in zip(rows, values, strict=True):
+                row[key] = value
+        else:
+            for index in np.flatnonzero(mask).tolist():
+                rows[index][key] = values[index]
+    return rows

@@ -1,0 +1,197 @@
+"""Training an agent into a run folder, from the start or from its last checkpoint."""
+
+import signal
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import closing, contextmanager, suppress
+from pathlib import Path
+
+import numpy as np
+import torch
+from stable_baselines3.common.callbacks import BaseCallback
+from stable_baselines3.common.logger import Logger, TensorBoardOutputFormat
+from stable_baselines3.common.vec_env import VecEnvWrapper
+from stable_baselines3.common.vec_env.base_vec_env import VecEnvObs, VecEnvStepReturn
+
+from zrls_gym._base.files import PathLike
+from zrls_gym.experiments.rollout import Episode, summarize
+from zrls_gym.experiments.training import runs
+from zrls_gym.experiments.training.agents import (
+    Agent,
+    export_policy,
+    load_agent,
+    make_agent,
+    save_agent,
+)
+from zrls_gym.experiments.training.curves import plot_curves
+from zrls_gym.experiments.training.episode_log import EpisodeLog, read_log, write_log
+from zrls_gym.experiments.training.evaluation import evaluate
+from zrls_gym.experiments.training.sb3 import SB3VecEnv
+from zrls_gym.experiments.training.settings import Settings
+from zrls_gym.experiments.training.shielding import make_env, make_envs
+from zrls_gym.experiments.training.trajectory import TRAJECTORY_FILE
+from zrls_gym.shields.vector import VectorShield
+
+Watcher = Callable[[int, EpisodeLog], None]
+"""Told the step and the episodes so far, before each rollout."""
+
+_LOG_EVERY = 4000  # steps between two entries in TensorBoard
+
+
+def train(folder: Path, settings: Settings, watch: Watcher | None = None) -> runs.Run:
+    """Train up to `settings.steps`, going on from the folder's checkpoint if it has one.
+
+    Ctrl-C ends training after the step under way, and saves the run without its evaluation.
+    """
+    with one_torch_thread(), closing(TrainingEnv(settings)) as env:
+        agent = make_agent(settings, env)
+        if (folder / runs.AGENT_FILE).exists():
+            load_agent(folder / runs.AGENT_FILE, agent)
+            # A crash can leave episodes that the saved agent never learned from.
+            env.log = [row for row in read_log(folder) if row[0] <= agent.num_timesteps]
+            env.steps = agent.num_timesteps
+        # Copy i is seeded seed + i, so runs with seeds 0 and 1 would otherwise share plants.
+        entropy = np.random.SeedSequence([settings.seed, env.steps])
+        agent.set_random_seed(int(entropy.generate_state(1)[0] >> 1))
+        board = str(folder / runs.TENSORBOARD)
+        with closing(Logger(board, [TensorBoardOutputFormat(board)])) as logger, _ctrl_c() as stop:
+            agent.set_logger(logger)
+            keeper = _Keeper(folder, settings, agent, env, stop, watch)
+            keeper.save()
+            remaining = settings.steps - env.steps
+            # The keeper writes the log itself, at the same steps for both algorithms.
+            agent.learn(remaining, keeper, None, reset_num_timesteps=False)  # type: ignore[arg-type]
+            keeper.publish()
+            keeper.save()
+    plot_curves(folder / runs.CURVES_FILE, {settings.env: {settings.shield: [env.log]}})
+    if not stop.is_set():
+        (folder / TRAJECTORY_FILE).unlink(missing_ok=True)
+        with suppress(KeyboardInterrupt), make_env(settings) as single:
+            figures = evaluate(single, export_policy(agent), range(settings.episodes), out=folder)
+            runs.write_record(folder, settings, env.steps, figures)
+    return runs.load_run(folder)
+
+
+def load_model(path: PathLike) -> Agent:
+    """Return a run's agent as an SB3 `PPO` or `SAC`, on a new batch of the run's envs."""
+    settings = runs.read_record(path).settings
+    agent = make_agent(settings, TrainingEnv(settings))
+    load_agent(Path(path, runs.AGENT_FILE), agent)
+    return agent
+
+
+@contextmanager
+def one_torch_thread() -> Iterator[None]:
+    """Keep torch to one thread: more only slow down networks this small, and change the sums."""
+    before = torch.get_num_threads()
+    torch.set_num_threads(1)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(before)
+
+
+class TrainingEnv(VecEnvWrapper):
+    """A run's batch of copies. It logs their episodes, and scales the reward for the agent."""
+
+    def __init__(self, settings: Settings) -> None:
+        self.batch = make_envs(settings)
+        super().__init__(SB3VecEnv(self.batch))
+        self.log: EpisodeLog = []
+        self.steps = 0
+        self._scale = settings.algorithm.reward_scale
+
+    def reset(self) -> VecEnvObs:
+        """Reset every copy."""
+        return self.venv.reset()
+
+    def step_wait(self) -> VecEnvStepReturn:
+        """Step every copy."""
+        observations, rewards, ended, infos = self.venv.step_wait()
+        self.steps += self.num_envs
+        for info in (infos[index] for index in np.flatnonzero(ended)):
+            episode = Episode.ended(info["episode"]["l"], info["episode"]["r"], info)
+            self.log.append((self.steps, episode))
+        return observations, rewards * self._scale, ended, infos
+
+
+class _Keeper(BaseCallback):
+    """Saves checkpoints, writes to TensorBoard, and stops training when it is asked to."""
+
+    def __init__(
+        self,
+        folder: Path,
+        settings: Settings,
+        agent: Agent,
+        env: TrainingEnv,
+        stop: threading.Event,
+        watch: Watcher | None,
+    ) -> None:
+        super().__init__()
+        self._folder, self._settings, self._agent, self._env = folder, settings, agent, env
+        self._stop, self._watch = stop, watch
+        self._start = self._saved = self._logged = env.steps
+        self._episodes_logged = len(env.log)
+
+    def save(self) -> None:
+        """Write a checkpoint. The agent's file follows the log, which it is cut to on resuming."""
+        folder, env = self._folder, self._env
+        write_log(folder, env.log)
+        policy = export_policy(self._agent)
+        if env.steps > self._start:
+            policy.save(runs.checkpoint_path(folder, env.steps))
+            if isinstance(env.batch, VectorShield) and self._settings.shield_learns:
+                env.batch.save(folder / runs.MODEL_FILE)
+        policy.save(folder / runs.POLICY_FILE)
+        runs.write_record(folder, self._settings, env.steps)
+        save_agent(folder / runs.AGENT_FILE, self._agent)
+        self._saved = env.steps
+
+    def publish(self) -> None:
+        """Write the totals, and the figures of the episodes since the last time, to TensorBoard."""
+        log, logger = self._env.log, self._agent.logger
+        if recent := [episode for _, episode in log[self._episodes_logged :]]:
+            figures = summarize(recent)
+            logger.record("rollout/ep_rew_mean", figures["mean_return"])
+            logger.record("rollout/ep_len_mean", figures["steps"] / len(recent))
+            logger.record("shield/intervention_rate", figures["intervention_rate"])
+            if "goal_rate" in figures:
+                logger.record("rollout/goal_rate", figures["goal_rate"])
+            totals = summarize(episode for _, episode in log)
+            for key in ("violations", "uncertified_steps", "model_misses"):
+                logger.record(f"shield/{key}", totals[key])
+        logger.dump(self._env.steps)
+        self._logged, self._episodes_logged = self._env.steps, len(log)
+
+    def _on_rollout_start(self) -> None:
+        steps, every = self._env.steps, self._settings.checkpoint_every
+        if steps // every > self._saved // every:
+            self.save()
+        if steps >= self._logged + _LOG_EVERY:
+            self.publish()
+        if self._watch is not None:
+            self._watch(steps, self._env.log)
+
+    def _on_step(self) -> bool:
+        return not self._stop.is_set()
+
+
+@contextmanager
+def _ctrl_c() -> Iterator[threading.Event]:
+    """Make a first Ctrl-C set the event instead of tearing an update. A second acts as usual."""
+    stop = threading.Event()
+
+    def note(*_: object) -> None:
+        stop.set()
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+
+    # A caller's own handler stays, and only the main thread may set one.
+    ours = signal.getsignal(signal.SIGINT) is signal.default_int_handler
+    ours &= threading.current_thread() is threading.main_thread()
+    if ours:
+        signal.signal(signal.SIGINT, note)
+    try:
+        yield stop
+    finally:
+        if ours:
+            signal.signal(signal.SIGINT, signal.default_int_handler)

@@ -1,0 +1,1 @@
+"""`zrls view`: plants on show, the keyboard loop, and recordings."""

@@ -1,0 +1,1 @@
+"""`method="paper"`: the shield's decision, made on the published algorithms' sets."""

@@ -1,0 +1,84 @@
+"""`method="paper"`: the shield's own decision, made on the sets of the published Algorithm 2."""
+
+import copy
+import math
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from zrls_gym._base.errors import SpecError
+from zrls_gym._base.files import PathLike
+from zrls_gym._base.jit import prepared
+from zrls_gym.shields.paper import model_file
+from zrls_gym.shields.paper.estimate import ORDER, initial_estimate, learn_at, publish_at
+from zrls_gym.shields.safety_filter import SafetyFilter
+from zrls_gym.spec.schema import Spec, SpecLike, load_spec
+
+
+class PaperFilter(SafetyFilter):
+    """A `SafetyFilter` whose tubes come from Algorithm 2, to compare the two in closed loop.
+
+    It learns one affine model by the published recursion, and adds Z_L, Z_ε, the noise and the
+    drift term at each step of a tube. Of the spec's model it reads the noise and the drift, and
+    λ is the spec's `forgetting`. It promises nothing: its guarantee is always "empirical".
+    docs/paper.md lists what had to be chosen to close the loop.
+    """
+
+    def __init__(
+        self,
+        spec: SpecLike,
+        low: ArrayLike,
+        high: ArrayLike,
+        *,
+        model: PathLike | None = None,
+        **options: Any,
+    ) -> None:
+        self._stated = stated = load_spec(spec)
+        self._estimate = initial_estimate(stated)
+        if model is not None:
+            model_file.load(model, stated, self._estimate)
+        self._initial_estimate = copy.deepcopy(self._estimate)
+        super().__init__(_affine_spec(stated), low, high, **options)
+        publish_at(self._stations, self._estimate)
+
+    def reset(self, state: ArrayLike, *, forget: bool = False) -> None:
+        """Start an episode at `state`. With `forget`, the model returns to what it first was."""
+        self._phase = "new"
+        start = self.learner.checked_state(state)
+        angles = self._estimate.angles
+        start[angles] -= math.tau * np.rint(start[angles] / math.tau)
+        super().reset(start, forget=forget)
+        if forget:
+            self._estimate = copy.deepcopy(self._initial_estimate)
+        publish_at(self._stations, self._estimate)
+
+    def save(self, path: PathLike) -> None:
+        """Write what was learned, atomically, as JSON."""
+        model_file.save(path, self._stated, self._estimate)
+
+    def _connect(self) -> None:
+        super()._connect()
+        prepared(learn_at, self._stations, self._estimate, True)
+
+    def _observe(self) -> bool:
+        return learn_at(self._stations, self._estimate, self.learn)
+
+
+def _affine_spec(spec: Spec) -> Spec:
+    """Return the spec with the paper's terms, followed by those of its own that drift.
+
+    The latter keep a coefficient of 0, so all that they add to a tube is the drift term.
+    """
+    data: dict[str, Any] = {**spec.to_dict(), "angles": [], "order": ORDER, "model": {}}
+    for state in spec.states:
+        if spec.noise(state) is None:
+            raise SpecError(
+                f'model.{state}.noise: method "paper" needs a noise bound for each state: '
+                'state one, or use method "zrls"'
+            )
+        rates = zip(spec.terms(state), spec.drift(state), strict=True)
+        drift = {term: rate for term, rate in rates if rate > 0}
+        terms = dict.fromkeys(["1", *spec.states, *spec.inputs, *drift])
+        data["model"][state] = {"terms": [*terms], "noise": spec.noise(state), "drift": drift}
+    return load_spec(data)

@@ -1,0 +1,254 @@
+"""`zrls drive` and `zrls emulate`: in simulated time where they can be, then through the socket."""
+
+import csv
+import io
+import json
+import re
+import signal
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pygame
+import pytest
+
+from tests.hardware.real_time import PATIENT, eventually
+from tests.hardware.simulated_time import URL, SimulatedConnection, make_bridge
+from zrls_gym.envs.drawing import window
+from zrls_gym.experiments.cli import main
+from zrls_gym.hardware import link
+from zrls_gym.hardware.emulator import Emulator
+
+ZRLS = [sys.executable, "-m", "zrls_gym.experiments"]
+TRAINED = Path(__file__).parents[1] / "samples/run"
+REAL_TIME = [f"--{name}={value}" for name, value in PATIENT.items()]
+
+
+@pytest.fixture(autouse=True)
+def no_display(monkeypatch):
+    monkeypatch.setenv("SDL_VIDEODRIVER", "dummy")
+
+
+@pytest.fixture
+def car(monkeypatch):
+    """Return a function that puts an emulated car at `URL`, in simulated time."""
+
+    def make(**scenario):
+        bridge = make_bridge(**scenario)
+        monkeypatch.setattr(link, "Connection", lambda _: SimulatedConnection(bridge))
+        return bridge.car
+
+    return make
+
+
+@pytest.fixture
+def drive(capsys, tmp_path):
+    """Return a function from arguments to (exit code, figures, standard error)."""
+
+    def run(*arguments, view=False):
+        where = [] if "--emulator" in arguments else ["--url", URL]
+        shown = "--view" if view else "--no-view"
+        code = main(["drive", *where, shown, "--json", f"--out={tmp_path / 'log'}", *arguments])
+        printed = capsys.readouterr()
+        return code, json.loads(printed.out or "null"), printed.err
+
+    return run
+
+
+def read_log(folder):
+    text = (folder / "trajectory.csv").read_text()
+    assert text.endswith("\n")
+    rows = list(csv.DictReader(io.StringIO(text)))
+    assert not any(None in row or None in row.values() for row in rows)
+    return rows
+
+
+def test_a_drive_leaves_a_log_that_replay_reads(car, drive, tmp_path, capsys):
+    truth = car()
+    code, figures, _ = drive("--policy=competent", "--seconds=35")
+    assert (code, figures["episodes"], figures["steps"], figures["error"]) == (0, 2, 350, None)
+    assert figures["distance"] == pytest.approx(truth.distance, rel=0.05)
+
+    rows = read_log(tmp_path / "log")
+    assert [number for number, row in enumerate(rows) if not row["speed"]] == [300, 351]
+    assert np.diff([float(row["time"]) for row in rows[:301]]) == pytest.approx(0.1, abs=1e-3)
+    corrected = [row for row in rows if row["status"] not in ("passed", "")]
+    assert len(corrected) == round(350 * figures["intervention_rate"]) > 0
+    assert all(
+        (row["speed"], row["steer"]) != (row["proposed_speed"], row["proposed_steer"])
+        for row in corrected
+    )
+    assert main(["replay", figures["log"]]) == 0
+    assert float(re.search(r"([\d.]+)%", capsys.readouterr().out)[1]) >= 99
+
+
+def test_a_policy_trained_in_simulation_reaches_goals(car, drive):
+    truth = car()
+    code, figures, _ = drive(f"--run={TRAINED}", "--seconds=120")
+    assert (code, truth.violations) == (0, 0)
+    assert figures["goals_reached"] >= 6
+
+
+@pytest.mark.parametrize(
+    ("fault", "cause"), [({"stall_at": 1}, "is stale"), ({"jump_at": 1}, "pose jumped")]
+)
+def test_a_failure_is_one_line_with_the_figures_and_the_log(car, drive, tmp_path, fault, cause):
+    car(**fault)
+    code, figures, printed = drive("--policy=competent")
+    assert (code, printed.count("\n")) == (1, 1)
+    assert cause in printed
+    assert cause in figures["error"]
+    rows = read_log(tmp_path / "log")
+    assert len(rows) == figures["steps"] + 1 > 9
+    assert rows[-1]["speed"] == ""
+
+
+def test_a_car_that_cannot_start_leaves_no_folder(car, drive, tmp_path):
+    car(watchdog=False)
+    code, _, printed = drive("--policy=competent")
+    assert (code, list(tmp_path.iterdir())) == (2, [])
+    assert "no watchdog is heard" in printed
+
+
+def test_the_keys_drive_and_space_stops(car, drive, monkeypatch):
+    truth, frames, show = car(), [], window.Window.show
+
+    def show_and_type(self, frame):
+        show(self, frame)
+        frames.append(frame)
+        for key in {3: [pygame.K_UP, pygame.K_LEFT], 13: [pygame.K_SPACE]}.get(len(frames), []):
+            pygame.event.post(pygame.event.Event(pygame.KEYDOWN, key=key))
+
+    monkeypatch.setattr(window.Window, "show", show_and_type)
+    code, figures, _ = drive(view=True)
+    assert (code, figures["steps"]) == (0, 12)
+    assert min(truth.state[[0, 2]]) > 0.2
+
+
+def check(drive, *arguments):
+    code, report, printed = drive("--check", *arguments)
+    return code, {row["name"]: row["passed"] for row in report["checks"]}, printed
+
+
+@pytest.mark.parametrize("answer", ["", "n\n", "\n"])
+def test_the_check_moves_nothing_unless_told_to(car, drive, monkeypatch, answer):
+    truth = car()
+    monkeypatch.setattr(sys, "stdin", io.StringIO(answer))
+    code, passed, printed = check(drive)
+    assert "free floor" in printed
+    assert list(passed) == ["topics", "rate", "latency", "speed", "steering"]
+    assert list(passed.values()) == [True, True, True, None, None]
+    assert (code, truth.distance) == (0, 0)
+
+
+def test_the_check_passes_a_sound_car_and_brings_it_back(car, drive, monkeypatch):
+    truth = car()
+    monkeypatch.setattr(sys, "stdin", io.StringIO("y\n"))
+    code, passed, _ = check(drive)
+    assert (code, set(passed.values())) == (0, {True})
+    assert truth.distance == pytest.approx(0.43, abs=0.03)
+    assert truth.state[:3] == pytest.approx([0, 0, 0], abs=0.02)
+
+
+@pytest.mark.parametrize(
+    ("scenario", "signs", "failed"),
+    [
+        ({}, (-1, 1), "speed"),
+        ({}, (0.5, 1), "speed"),
+        ({}, (1, -1), "steering"),
+        ({"steering": "yaw_rate"}, (1, 1), "steering"),
+        ({"latency": 0.09}, (1, 1), "latency"),
+        ({"drops": 0.25, "watchdog": False}, (1, 1), "rate"),
+    ],
+)
+def test_the_check_finds_each_fault(car, drive, scenario, signs, failed):
+    truth = car(**scenario)
+    receive = truth.receive
+    truth.receive = lambda speed, turn: receive(signs[0] * speed, signs[1] * turn)
+    code, passed, _ = check(drive, "--yes", *["--no-watchdog"] * ("watchdog" in scenario))
+    assert (code, [name for name in passed if passed[name] is False]) == (1, [failed])
+    assert (truth.distance > 0) == (failed in ("speed", "steering"))
+
+
+@pytest.mark.parametrize(
+    ("arguments", "cause"),
+    [
+        ("drive", "name one car"),
+        (f"drive --emulator --url {URL}", "name one car"),
+        ("drive --url 127.0.0.1", "ws://HOST:9090"),
+        (f"drive --url {URL} --payload-at 3", "--payload-at acts on the emulated car"),
+        (f"drive --url {URL} --policy hostil", "did you mean 'hostile'"),
+        (f"drive --url {URL} --policy random --run x", "give only one"),
+        (f"drive --url {URL} --run absent", "has no run.json"),
+        (f"drive --url {URL} --no-view", "keyboard works through the view"),
+        (f"drive --url {URL} --no-shield --spec x", "--spec is the shield's"),
+        (f"drive --url {URL} --max-speed 2", "max_speed is 2.0"),
+        (f"drive --url {URL} --policy random --seconds nan", "--seconds"),
+        ("emulate --port 0 --drops 2", "drops is 2.0"),
+        ("emulate --port 0 --arena absent.toml", "cannot read absent.toml"),
+    ],
+)
+def test_bad_input_is_one_line(capsys, arguments, cause):
+    assert main(arguments.split()) == 2
+    printed = capsys.readouterr().err
+    assert cause in printed
+    assert printed.count("\n") == 1
+
+
+class TestThroughTheSocket:
+    @pytest.fixture(autouse=True)
+    def needs_the_extra(self):
+        for module in ("roslibpy", "websockets"):
+            pytest.importorskip(module, reason="needs the hardware extra")
+
+    def test_a_hostile_policy_is_kept_safe_as_a_payload_is_added(self, drive):
+        load = ["--payload=2", "--payload-at=7"]
+        code, figures, _ = drive(
+            "--emulator", "--policy=hostile", "--seconds=15", *load, *REAL_TIME
+        )
+        assert (code, figures["steps"], figures["payload"]) == (0, 150, 2)
+        assert figures["true_violations"] == 0
+        assert figures["true_distance"] > 0.5
+        assert figures["intervention_rate"] > 0.2
+
+    def test_unshielded_it_crashes(self, drive):
+        _, figures, _ = drive("--emulator", "--policy=hostile", "--no-shield", *REAL_TIME)
+        assert (figures["violations"], figures["true_violations"]) == (1, 1)
+
+    @pytest.mark.parametrize(
+        ("ending", "code"), [("SIGKILL", -9), ("SIGTERM", 143), ("SIGINT", 130)]
+    )
+    def test_a_killed_agent_leaves_a_stopped_car_and_a_whole_log(self, tmp_path, ending, code):
+        arena, log = tmp_path / "arena.toml", tmp_path / "log"
+        arena.write_text("size = [50, 50]\nobstacles = []")
+        with Emulator(arena=arena) as emulator:
+            truth = emulator.bridge.car
+            options = ["--policy=competent", "--no-shield", "--no-view", *REAL_TIME]
+            command = [*ZRLS, "drive", "--url", emulator.url, "--arena", arena, "--out", log]
+            with subprocess.Popen([*command, *options], stdout=subprocess.PIPE) as agent:
+                eventually(lambda: truth.distance > 0.2 and truth.command[0], 60)
+                agent.send_signal(getattr(signal, ending))
+                killed = emulator.apply(lambda _: truth.time)
+                printed = agent.communicate(timeout=20)[0]
+            assert agent.returncode == code
+            assert eventually(lambda: abs(truth.state[3]) < 0.01 and not emulator.bridge.clients)
+            assert truth.command == (0, 0)
+            assert truth.stopped_at - killed <= 0.3
+        assert float(read_log(log)[-1]["x"]) > 0.05
+        assert (b"goals reached" in printed) == (ending != "SIGKILL")
+
+    def test_emulate_serves_a_drive_and_reports_the_truth(self, capsys, tmp_path):
+        command = [*ZRLS, "emulate", "--port=0", "--payload=1", "--ros=2", "--json"]
+        pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+        with subprocess.Popen(command, **pipes) as server:
+            try:
+                url = re.search(r"ws://127\.0\.0\.1:\d+", server.stderr.readline())[0]
+                options = ["--ros=2", "--policy=competent", "--seconds=1.5", "--no-view"]
+                code = main(["drive", f"--url={url}", f"--out={tmp_path}", *options, *REAL_TIME])
+            finally:
+                server.terminate()
+            truth = json.loads(server.communicate(timeout=20)[0])
+        assert (code, server.returncode, truth["payload"]) == (0, 0, 1)
+        assert truth["true_distance"] > 0.05
+        assert str(tmp_path) in capsys.readouterr().out.replace("\n", "")

@@ -1,0 +1,178 @@
+import math
+import sqlite3
+import sys
+from contextlib import closing
+
+import numpy as np
+import pytest
+
+from zrls_gym import InputError, load_spec
+from zrls_gym._base.errors import MissingExtraError
+from zrls_gym.experiments.logs.source import read_log
+from zrls_gym.experiments.logs.steps import to_steps
+
+rosbag1 = pytest.importorskip("rosbags.rosbag1")
+rosbag2 = pytest.importorskip("rosbags.rosbag2")
+typesys = pytest.importorskip("rosbags.typesys")
+
+SPEC = load_spec({"states": ["x", "y", "psi"], "inputs": ["speed", "steer"], "angles": ["psi"]})
+START = 1_700_000_000 * 10**9
+TICK = 50_000_000
+TICKS = np.arange(41)
+
+
+class Recorder:
+    """Writes a car's poses at 20 Hz and its commands at 10 Hz, as a ROS of either version would."""
+
+    def __init__(self, kind):
+        self.kind, self.ros1, self.messages = kind, kind == "bag", []
+        stores = typesys.Stores
+        self.store = typesys.get_typestore(stores.ROS1_NOETIC if self.ros1 else stores.ROS2_HUMBLE)
+
+    def make(self, name, *fields):
+        package, _, name = name.rpartition("/")
+        return self.store.types[f"{package or 'geometry_msgs'}/msg/{name}"](*fields)
+
+    def twist(self, speed, turn):
+        return self.make(
+            "Twist", self.make("Vector3", speed, 0, 0), self.make("Vector3", 0, 0, turn)
+        )
+
+    def add_poses(self, topic="/odom", odometry=True, stamp=lambda k: START + k * TICK, scale=1):
+        for k in TICKS.tolist():
+            # The network delays every fourth message by most of a period.
+            recorded, zeros = START + k * TICK + (k % 4 == 1) * 35_000_000, np.zeros(36)
+            time = self.make("builtin_interfaces/Time", *divmod(stamp(k), 10**9))
+            header = self.make("std_msgs/Header", *[k] * self.ros1, time, "map")
+            turn = self.make("Quaternion", 0, 0, math.sin(0.1 * k), math.cos(0.1 * k))
+            pose = self.make("Pose", self.make("Point", scale * k, -k, 0), turn)
+            message = self.make("PoseStamped", header, pose)
+            if odometry:
+                pose = self.make("PoseWithCovariance", pose, zeros)
+                twist = self.make("TwistWithCovariance", self.twist(3.0 * k, 0), zeros)
+                message = self.make("nav_msgs/Odometry", header, "base", pose, twist)
+            self.messages.append((recorded, topic, message))
+        return self
+
+    def save(self, folder):
+        for k in range(20):
+            self.messages.append((START + 2 * k * TICK + 10**6, "/cmd_vel", self.twist(k, -k)))
+            volts = self.make("std_msgs/Float64", 12.0 - k)
+            self.messages.append((START + 2 * k * TICK, "/battery", volts))
+        path = folder / ("drive.bag" if self.ros1 else "drive")
+        if self.ros1:
+            writer, serialize = rosbag1.Writer(path), self.store.serialize_ros1
+        else:
+            plugin = rosbag2.StoragePlugin[self.kind.upper()]
+            writer = rosbag2.Writer(path, version=8, storage_plugin=plugin)
+            serialize = self.store.serialize_cdr
+        with writer:
+            topics = {}
+            for recorded, topic, message in sorted(self.messages, key=lambda row: row[0]):
+                kind = message.__msgtype__
+                if topic not in topics:
+                    topics[topic] = writer.add_connection(topic, kind, typestore=self.store)
+                writer.write(topics[topic], recorded, serialize(message, kind))
+        return path
+
+
+def steps_of(path, spec=SPEC, time=None, **columns):
+    return to_steps(read_log(path, spec, columns, time), spec, None)
+
+
+def assert_is_the_drive(steps):
+    assert steps.joined.all()
+    assert steps.dt == 0.05
+    assert steps.states == pytest.approx(np.outer(TICKS, [1, -1, 0.2]))
+    assert steps.inputs.tolist() == np.outer(TICKS[:-1] // 2, [1, -1]).tolist()
+
+
+@pytest.fixture(scope="module")
+def bag(tmp_path_factory):
+    recorder = Recorder("bag").add_poses().add_poses("/mocap/car", odometry=False, scale=7)
+    return recorder.save(tmp_path_factory.mktemp("bag"))
+
+
+@pytest.mark.parametrize("kind", ["bag", "sqlite3", "mcap"])
+@pytest.mark.parametrize("odometry", [True, False])
+def test_each_kind_of_bag_needs_no_options(tmp_path, kind, odometry):
+    path = Recorder(kind).add_poses("/car/pose", odometry).save(tmp_path)
+    assert_is_the_drive(steps_of(path))
+
+
+@pytest.mark.parametrize("kind", ["sqlite3", "mcap"])
+def test_a_ros2_bag_is_read_from_its_files_too(tmp_path, kind):
+    folder = Recorder(kind).add_poses().save(tmp_path)
+    for file in folder.iterdir():
+        assert_is_the_drive(steps_of(file))
+    (folder / "metadata.yaml").unlink()
+    assert_is_the_drive(steps_of(folder))
+
+
+def test_a_bag_with_no_message_definitions_uses_the_standard_ones(tmp_path):
+    folder = Recorder("sqlite3").add_poses().save(tmp_path)
+    with closing(sqlite3.connect(folder / "drive.db3")) as database:
+        database.executescript("DROP TABLE message_definitions; UPDATE schema SET schema_version=3")
+    assert_is_the_drive(steps_of(folder / "drive.db3"))
+
+
+def test_a_robot_whose_clock_is_set_wrong_still_meets_its_commands(tmp_path):
+    path = Recorder("bag").add_poses(stamp=lambda k: 5 * 10**9 + k * TICK).save(tmp_path)
+    assert_is_the_drive(steps_of(path))
+
+
+def test_times_of_recording_serve_when_stamps_are_unset_or_declined(tmp_path, bag):
+    unset = steps_of(Recorder("bag").add_poses(stamp=lambda k: 0).save(tmp_path))
+    assert any("times of recording" in note for note in unset.notes)
+    assert unset.skipped == steps_of(bag, time="bag").skipped
+    assert unset.skipped["gaps"] == 10
+
+
+@pytest.mark.parametrize(
+    "header", ["/mocap/car", "mocap/car.x", "/mocap/car/pose/position/x", "/mocap/car:position.x"]
+)
+def test_naming_one_state_s_topic_moves_the_others_to_it(bag, header):
+    steps = steps_of(bag, x=header)
+    assert steps.states[:, 0].tolist() == (7 * TICKS).tolist()
+    assert "psi is read from '/mocap/car.pose.orientation.yaw'" in steps.notes
+
+
+def test_states_may_come_from_topics_of_different_rates(bag):
+    spec = load_spec({"states": ["v", "charge"], "inputs": ["a", "b"]})
+    steps = steps_of(bag, spec, charge="/battery")
+    assert steps.states.tolist() == [[6 * k, 12 - k] for k in range(20)]
+    assert steps.inputs.tolist() == [[k, -k] for k in range(19)]
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"x": "/pose.x"}, r"no topic for '/pose.x'.*'/cmd_vel \(Twist\)'.*'/odom \(Odometry\)'"),
+        ({"x": "/odom.east"}, r"fits 'east'.*'pose.pose.position.x'.*'twist.twist.angular.z'"),
+        ({"time": "seconds"}, "not a clock of a bag"),
+    ],
+)
+def test_a_wrong_name_lists_what_exists(bag, options, message):
+    with pytest.raises(InputError, match=message):
+        steps_of(bag, **options)
+
+
+def test_two_pose_topics_are_not_chosen_between(tmp_path):
+    path = Recorder("bag").add_poses("/left").add_poses("/right").save(tmp_path)
+    with pytest.raises(InputError, match=r"2 pose topics.*/left.*/right"):
+        steps_of(path)
+
+
+@pytest.mark.parametrize("kind", ["bag", "sqlite3", "mcap"])
+def test_a_truncated_bag_names_the_mend(tmp_path, kind):
+    Recorder(kind).add_poses().save(tmp_path)
+    (file,) = tmp_path.rglob("drive.*")
+    file.write_bytes(file.read_bytes()[: file.stat().st_size // 2])
+    with pytest.raises(InputError, match=r"cannot be read as a bag.*reindex"):
+        steps_of(file)
+
+
+def test_without_rosbags_the_extra_is_named(bag, monkeypatch):
+    monkeypatch.setitem(sys.modules, "rosbags.highlevel", None)
+    with pytest.raises(MissingExtraError, match=r"\.\[logs\]"):
+        steps_of(bag)

@@ -1,0 +1,1 @@
+"""What every folder rests on: errors, arrays, files, compilation and rounding."""

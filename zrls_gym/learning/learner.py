@@ -1,0 +1,144 @@
+"""The set of models of one plant, learned from its steps, and the tubes that follow from it."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from zrls_gym._base.arrays import Floats, filled, shaped
+from zrls_gym._base.errors import InputError
+from zrls_gym._base.files import PathLike
+from zrls_gym.learning import update
+from zrls_gym.models import model_file
+from zrls_gym.models.model_set import ModelSet, copy_model, empty_model_set, set_box
+from zrls_gym.reach import tube
+from zrls_gym.reach.program import compile_spec
+from zrls_gym.sets.zonotope import Zonotope
+from zrls_gym.spec.schema import Spec, SpecLike, load_spec
+
+UNKNOWN_RANGE = (-1e6, 1e6)
+"""The range of a coefficient for which the spec states none."""
+
+
+class Learner:
+    """Learns a spec's coefficients from measured steps, and predicts sets of states.
+
+    Args:
+        spec: a dict or a TOML file's path.
+        low, high: the action limits, to which the fallback is clipped.
+
+    >>> spec = {"states": ["x"], "inputs": ["u"], "model": {"x": {"terms": ["u"], "noise": 0.01}}}
+    >>> learner = Learner(spec)
+    >>> learner.reset([0.0])
+    >>> learner.observe([1.0], [0.5])
+    False
+    >>> [end.round(2) for end in learner.tube([[2.0]])[0].bounds()]
+    [array([1.47]), array([1.53])]
+    """
+
+    def __init__(self, spec: SpecLike, low: ArrayLike = -1e30, high: ArrayLike = 1e30) -> None:
+        self.spec = load_spec(spec)
+        shape = (len(self.spec.inputs),)
+        self.low, self.high = filled("low", low, shape), filled("high", high, shape)
+        if (self.low > self.high).any():
+            raise InputError("the action limit low exceeds high: swap them")
+        self.program = compile_spec(self.spec, self.low, self.high)
+        self.model = _prior(self.spec)
+        self.reach = tube.empty_reach(self.program)
+        self.rest = np.clip(
+            [self.spec.rest.get(name, 0.0) for name in self.spec.inputs], self.low, self.high
+        )
+        """The action that `prev` assumes before the first step."""
+        self.point = np.zeros(len(self.program.variables))
+        """The latest measured state, followed by the lags."""
+        self.steps = np.zeros(1, np.int64)
+        """The steps since the last reset, in an array so that kernels can count."""
+
+    def reset(self, state: ArrayLike) -> None:
+        """Start an episode at `state`, as if the plant had been at rest there. The model stays."""
+        self.point[:] = self.at_rest(self.checked_state(state))
+        self.steps[0] = 0
+
+    def at_rest(self, state: Floats) -> Floats:
+        """Return the states and lags of a plant that has stood at `state` for ever."""
+        registers = np.concatenate([self.point, self.rest])
+        registers[: len(state)] = state
+        for lag in range(len(state), len(self.point)):
+            registers[lag] = registers[self.program.variables["source"][lag]]
+        point = registers[: len(self.point)]
+        tube.wrap_angles(self.program.variables, point)
+        return point
+
+    def observe(self, action: ArrayLike, state: ArrayLike, learn: bool = True) -> bool:
+        """Take in that `action` led to `state`, and say whether that was outside the prediction.
+
+        With `learn=False` the set only widens by the stated drift.
+        """
+        applied = shaped("action", action, self.low.shape)
+        return self.observe_checked(applied, self.checked_state(state), learn)
+
+    def observe_checked(self, action: Floats, state: Floats, learn: bool) -> bool:
+        """`observe`, for contiguous float64 arrays known to be finite and of the right length."""
+        return update.observe(
+            self.program, self.model, self.reach, self.point, self.steps, action, state, learn
+        )
+
+    def checked_state(self, state: ArrayLike) -> Floats:
+        """Return `state` as a new array, or say what is wrong with it."""
+        return shaped("state", state, (len(self.spec.states),))
+
+    def tube(self, actions: Sequence[ArrayLike], steps: int | None = None) -> list[Zonotope]:
+        """Return sets that hold the next states, under `actions` and then the fallback.
+
+        There are `steps` of them (by default one an action), or fewer if one has no enclosure.
+        """
+        sets = self.unroll(
+            self.model, self.point, actions, len(actions) if steps is None else steps
+        )
+        return list(sets)
+
+    def unroll(
+        self, model: ModelSet, point: Floats, actions: Sequence[ArrayLike], steps: int
+    ) -> Iterator[Zonotope]:
+        """Yield the sets of `tube` for any model and start, each loaded in `self.reach`."""
+        program, work, n_states = self.program, self.reach, len(self.spec.states)
+        width = tube.start(program, work, point)
+        for step in range(steps):
+            if step < len(actions):
+                action = shaped("action", actions[step], self.low.shape)
+                tube.load_action(program, work, action, width)
+            else:
+                tube.load_fallback(program, work, width)
+            width = tube.advance(program, model, work, width, step + 1.0, 1.0)
+            if np.isnan(work.registers.values["center"][:n_states]).any():
+                return
+            yield Zonotope(work.center[:n_states], work.generators[:n_states, :width])
+
+    def intervals(self) -> dict[str, dict[str, tuple[float, float]]]:
+        """Return the learned (low, high) of each coefficient, by state and term."""
+        return {
+            state: {
+                term: (float(box["low"]), float(box["high"]))
+                for term, box in zip(self.spec.terms(state), row, strict=False)
+            }
+            for state, row in zip(self.spec.states, self.model.coefficients, strict=True)
+        }
+
+    def save(self, path: PathLike) -> None:
+        """Write what was learned, atomically, as JSON."""
+        model_file.save(path, self.spec, self.model)
+
+    def load(self, path: PathLike) -> None:
+        """Read what `save` wrote under the same spec."""
+        copy_model(self.model, model_file.load(path, self.spec, _prior(self.spec)))
+
+
+def _prior(spec: Spec) -> ModelSet:
+    """Return the set of all models that the spec's ranges allow."""
+    model = empty_model_set([len(spec.terms(state)) for state in spec.states], spec.order)
+    for state, row in zip(spec.states, model.coefficients, strict=True):
+        for j, limits in enumerate(spec.terms(state).values()):
+            row["floor"][j], row["ceiling"][j] = limits or UNKNOWN_RANGE
+        row["drift"][: len(spec.terms(state))] = spec.drift(state)
+    set_box(model, model.coefficients["floor"], model.coefficients["ceiling"])
+    return model

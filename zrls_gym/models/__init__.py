@@ -1,0 +1,1 @@
+"""The set of models: its gain and update, `EFZRLS`, and the saved model."""

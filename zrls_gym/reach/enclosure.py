@@ -1,0 +1,105 @@
+"""The kernel that runs a tape in affine arithmetic.
+
+Register r holds `center + slopes[r]·β ± error`, where β are the weights of the state set's
+generators, and also an interval [low, high]. Both hold the expression's value at every point of
+the set. Where no enclosure exists the register is NaN, which every later test reads as unsafe.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from zrls_gym._base.arrays import Floats, Records
+from zrls_gym._base.jit import hot_kernel, kernel
+from zrls_gym._base.rounding import ROUNDING
+from zrls_gym.reach.linearization import LINEAR, PRODUCT, linearize
+
+INSTRUCTION = np.dtype(
+    [
+        ("op", np.int64),
+        ("left", np.int64),  # registers of the operands
+        ("right", np.int64),
+        ("a", np.float64),  # LINEAR computes a·left + b·right + c
+        ("b", np.float64),
+        ("c", np.float64),
+    ]
+)
+VALUE = np.dtype(
+    [
+        ("center", np.float64),
+        ("error", np.float64),
+        ("radius", np.float64),  # ‖slopes‖₁ + error
+        ("low", np.float64),
+        ("high", np.float64),
+    ]
+)
+_OVERFLOW = 1e140
+
+
+class Registers(NamedTuple):
+    """The results of a tape: instruction r writes register r."""
+
+    values: Records  # (registers,) of VALUE
+    slopes: Floats  # (registers, capacity)
+
+
+@kernel
+def run_tape(tape: Records, registers: Registers, start: int, stop: int, width: int) -> None:
+    """Run instructions `start` to `stop` over a set of `width` generators."""
+    values, slopes = registers
+    for r in range(start, stop):
+        instruction = tape[r]
+        left, right = instruction.left, instruction.right
+        x, y = values[left], values[right]
+        if instruction.op == LINEAR:
+            a, b = instruction.a, instruction.b
+            center, error, low, high = _linear(a, x, b, y, instruction.c)
+        elif instruction.op == PRODUCT:
+            a, b = y.center, x.center
+            center, error, low, high = _product(x, y)
+        else:
+            line = linearize(instruction.op, x.low, x.high, instruction.a, instruction.b)
+            a, b = line.slope, 0.0
+            center = line.value + a * (x.center - (x.low + x.high) / 2)
+            error, low, high = line.error, line.low, line.high
+        spread = 0.0
+        for g in range(width):
+            slopes[r, g] = a * slopes[left, g] + b * slopes[right, g]
+            spread += abs(slopes[r, g])
+        error += abs(a) * _padded_error(x) + abs(b) * _padded_error(y) + ROUNDING * abs(center)
+        store(values[r], center, spread, error)
+        if values[r].low <= values[r].high:
+            values[r].low, values[r].high = max(values[r].low, low), min(values[r].high, high)
+
+
+@hot_kernel
+def store(value: Records, center: float, spread: float, error: float) -> None:
+    """Fill a register whose slopes sum to `spread`, or make it NaN if it has overflowed."""
+    radius = (spread + error) * (1.0 + ROUNDING)
+    if not abs(center) + radius < _OVERFLOW:
+        center = radius = error = np.nan
+    value.center, value.error, value.radius = center, error, radius
+    outward = radius + ROUNDING * abs(center) if radius > 0.0 else radius
+    value.low, value.high = center - outward, center + outward
+
+
+@hot_kernel
+def _padded_error(x: Records) -> float:
+    return float(x.error + ROUNDING * (abs(x.center) + x.radius))
+
+
+@hot_kernel
+def _linear(a: float, x: Records, b: float, y: Records, c: float) -> tuple[float, ...]:
+    x_low, x_high = min(a * x.low, a * x.high), max(a * x.low, a * x.high)
+    y_low, y_high = min(b * y.low, b * y.high), max(b * y.low, b * y.high)
+    low = x_low + y_low + c - ROUNDING * (abs(x_low) + abs(y_low) + abs(c))
+    high = x_high + y_high + c + ROUNDING * (abs(x_high) + abs(y_high) + abs(c))
+    return a * x.center + b * y.center + c, 0.0, low, high
+
+
+@hot_kernel
+def _product(x: Records, y: Records) -> tuple[float, ...]:
+    low = min(x.low * y.low, x.low * y.high, x.high * y.low, x.high * y.high)
+    high = max(x.low * y.low, x.low * y.high, x.high * y.low, x.high * y.high)
+    pad_low, pad_high = ROUNDING * abs(low), ROUNDING * abs(high)
+    return x.center * y.center, x.radius * y.radius, low - pad_low, high + pad_high

@@ -1,0 +1,1 @@
+"""Zonotopes of states and of matrices, and their order reduction."""
