@@ -38,5 +38,8 @@ def load_layout(source: LayoutLike) -> Layout:
         raise InputError(
             f"arena: this release reads version 1, not {data['version']!r}: upgrade zrls-gym"
         )
+    # A file that was never saved must not stand for a floor of 4 × 3 m.
+    if isinstance(source, str | os.PathLike) and not data.keys() - {"version"}:
+        raise InputError(f"{source} describes no arena: give its size, obstacles and start")
     arena = Arena(**{key: data[key] for key in ("size", "obstacles") if key in data})
     return Layout(arena, shaped("arena start", data.get("start", (0, 0, 0)), (3,)))

@@ -1,1 +1,1 @@
-"""What runs on the car: the watchdog node and its launch file."""
+"""What runs on the car: the watchdog node, the starter of rosbridge, and their launch file."""

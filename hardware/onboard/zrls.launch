@@ -18,8 +18,14 @@
     <remap from="cmd_vel" to="$(arg cmd_vel)"/>
   </node>
 
-  <include file="$(find rosbridge_server)/launch/rosbridge_websocket.launch">
-    <arg name="address" value="$(arg address)"/>
-    <arg name="port" value="$(arg port)"/>
-  </include>
+  <!-- rosbridge's own launch file would listen on every address, whatever it was told. -->
+  <node pkg="rosbridge_server" type="rosbridge_websocket" name="rosbridge_websocket"
+        launch-prefix="$(arg python) $(find zrls_onboard)/bridge.py $(arg address) $(arg port)"
+        required="true" output="screen">
+    <param name="address" type="str" value="$(arg address)"/>
+    <param name="port" value="$(arg port)"/>
+    <!-- Without pings, a client that has vanished holds up the topics for every later one. -->
+    <param name="websocket_ping_interval" value="1"/>
+    <param name="websocket_ping_timeout" value="2"/>
+  </node>
 </launch>

@@ -248,3 +248,10 @@ def test_it_draws_the_cars_view(simulated):
     repeat(env, [1.0, 0.0], 8)
     assert first.shape == env.render().shape
     assert (first != env.render()).any()
+
+
+@pytest.mark.parametrize("text", ["", "# to do\n", "version = 1\n"])
+def test_an_empty_arena_file_is_refused(tmp_path, text):
+    (tmp_path / "arena.toml").write_text(text)
+    with pytest.raises(InputError, match="describes no arena"):
+        load_layout(tmp_path / "arena.toml")

@@ -5,21 +5,26 @@ import json
 import math
 import os
 import shutil
-import signal
-import socket
 import statistics
 import subprocess
 from pathlib import Path
 
 import pytest
 
+from zrls_gym.hardware.onboard import bridge
 from zrls_gym.hardware.onboard import watchdog as onboard
 from zrls_gym.hardware.onboard.watchdog import STOP, Watchdog
 
 ROS_PYTHON = "/usr/bin/python3"
-# Debian has no rosbridge. This stands in for its launch file, and takes the same two arguments.
-BRIDGE_LAUNCH = """<launch><arg name="port" default="9090"/><arg name="address" default="0.0.0.0"/>
-<param name="bridge" value="$(arg address):$(arg port)"/></launch>"""
+# ROS listens on every address, so it runs where there is nothing but loopback.
+ISOLATED = ["unshare", "--net", "--map-root-user"]
+# Debian has no rosbridge. Like it, this stand-in ignores the address that it is given.
+BRIDGE = """import socket, time
+server = socket.socket()
+server.bind(("", 9090))
+server.listen(8)
+time.sleep(120)
+"""
 
 
 def test_it_relays_until_silence_then_stops_and_at_last_falls_quiet():
@@ -45,8 +50,15 @@ def test_it_clamps_and_takes_nonsense_for_a_stop():
     assert watchdog.receive(1.0, 1.0, "", 0.1, math.inf) == STOP
 
 
-def test_its_source_keeps_to_what_python_2_has(monkeypatch):
-    tree = ast.parse(Path(onboard.__file__).read_bytes().decode("ascii"))
+@pytest.mark.parametrize(
+    ("module", "needs"),
+    [
+        (onboard, {"math", "os", "threading", "time", "rospy", "geometry_msgs", "std_msgs"}),
+        (bridge, {"functools", "runpy", "socket", "sys", "rospy"}),
+    ],
+)
+def test_the_source_keeps_to_what_python_2_has(module, needs):
+    tree = ast.parse(Path(module.__file__).read_bytes().decode("ascii"))
     newer = (ast.AnnAssign, ast.JoinedStr, ast.NamedExpr, ast.Nonlocal, ast.Starred, ast.Match)
     imports = set()
     for node in ast.walk(tree):
@@ -55,57 +67,47 @@ def test_its_source_keeps_to_what_python_2_has(monkeypatch):
         assert not isinstance(node, ast.Div)  # which rounds whole numbers there
         if isinstance(node, ast.Import | ast.ImportFrom):
             imports.add(getattr(node, "module", node.names[0].name).partition(".")[0])
-    assert imports == {"math", "os", "threading", "time", "rospy", "geometry_msgs", "std_msgs"}
+    assert imports == needs
 
+
+def test_the_clock_works_under_python_2(monkeypatch):
     monkeypatch.setattr(onboard, "time", object())  # it has no `monotonic`
     assert onboard._clock() == pytest.approx(os.times().elapsed, abs=5)
 
 
 @pytest.fixture
 def ros(tmp_path):
-    """Run zrls.launch on loopback, installed as the guide says, and yield its environment."""
-    needs = [ROS_PYTHON, "-c", "import rospy, roslaunch, rosmaster, geometry_msgs.msg"]
-    if not shutil.which("roslaunch") or subprocess.run(needs, capture_output=True).returncode:
-        pytest.skip("needs Debian's python3-roslaunch, python3-rospy and python3-geometry-msgs")
+    """Install zrls.launch as the guide says, and return its environment."""
+    path = "/usr/bin:/bin:/usr/sbin:/sbin"
+    if not all(shutil.which(tool, path=path) for tool in ("roslaunch", "unshare", "ip")):
+        pytest.skip("needs Debian's python3-roslaunch, util-linux and iproute2")
+    needs = [*ISOLATED, ROS_PYTHON, "-c", "import rospy, roslaunch, rosmaster, geometry_msgs.msg"]
+    if subprocess.run(needs, capture_output=True).returncode:
+        pytest.skip("needs a network namespace, python3-rospy and python3-geometry-msgs")
     packages = tmp_path / "packages"
     shutil.copytree(Path(onboard.__file__).parent, packages / "zrls_onboard")
-    (packages / "zrls_onboard/watchdog.py").chmod(0o755)
-    (packages / "rosbridge_server/launch").mkdir(parents=True)
+    (packages / "rosbridge_server").mkdir()
     (packages / "rosbridge_server/manifest.xml").write_text("<package/>")
-    (packages / "rosbridge_server/launch/rosbridge_websocket.launch").write_text(BRIDGE_LAUNCH)
-    with socket.create_server(("127.0.0.1", 0)) as reserved:
-        port = reserved.getsockname()[1]
-    environment = {
-        "PATH": "/usr/bin:/bin",
+    (packages / "rosbridge_server/rosbridge_websocket").write_text(BRIDGE)
+    for node in ("zrls_onboard/watchdog.py", "rosbridge_server/rosbridge_websocket"):
+        (packages / node).chmod(0o755)
+    return {
+        "PATH": path,
         "HOME": str(tmp_path),
         "ROS_IP": "127.0.0.1",
-        "ROS_MASTER_URI": f"http://127.0.0.1:{port}",
+        "ROS_MASTER_URI": "http://127.0.0.1:11311",
         "ROS_PACKAGE_PATH": f"{packages}:/usr/share",
     }
-    arguments = ["zrls_onboard", "zrls.launch", f"python:={ROS_PYTHON}", "address:=127.0.0.1"]
-    with (
-        open(tmp_path / "roslaunch.log", "wb") as log,
-        subprocess.Popen(
-            ["roslaunch", "-p", str(port), *arguments], env=environment, stdout=log, stderr=log
-        ) as launch,
-    ):
-        try:
-            yield environment
-        finally:
-            launch.send_signal(signal.SIGTERM)
-    print((tmp_path / "roslaunch.log").read_text())
 
 
-def test_the_launched_node_under_a_real_master(ros):
-    def output(*command):
-        return subprocess.run(
-            command, env=ros, stdout=subprocess.PIPE, timeout=90, check=True
-        ).stdout
-
-    printed = output(ROS_PYTHON, Path(__file__).with_name("ros_probe.py"))
-    report = json.loads(printed.splitlines()[-1])
+def test_the_launch_file_under_a_real_master(ros):
+    command = [*ISOLATED, ROS_PYTHON, Path(__file__).with_name("ros_launch.py")]
+    report = json.loads(
+        subprocess.run(command, env=ros, stdout=subprocess.PIPE, timeout=180, check=True).stdout
+    )
     assert report["relayed"] == [0.4, -0.2]
     assert report["clamped"] == [1.0, 0.6]
     assert 0.15 < statistics.median(report["silences"]) < 0.3
     assert report["late"] == {"moved": [], "confirmed": False}
-    assert output("rosparam", "get", "/bridge").strip() == b"127.0.0.1:9090"
+    assert report["answers"] == [True, False]
+    assert report["ping"] > 0
