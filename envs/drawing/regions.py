@@ -2,26 +2,17 @@
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
 from zrls_gym._base.arrays import Bools, Floats
 from zrls_gym.sets.zonotope import Zonotope
-from zrls_gym.spec.expressions import FUNCTIONS, Expression, Variable, variables
+from zrls_gym.spec.expressions import Constraint, Expression, Variable, evaluate, variables
 from zrls_gym.spec.schema import Spec
 
 Coordinates: TypeAlias = Sequence[Floats | float] | Floats
 """One entry a state. The entries broadcast against each other, so a grid needs no mesh."""
-
-_OPERATIONS: dict[str, Callable[..., Any]] = {
-    "+": np.add,
-    "-": np.subtract,
-    "*": np.multiply,
-    "/": np.divide,
-    "**": lambda base, exponent: base**exponent,
-    **{name: getattr(np, name) for name in FUNCTIONS},
-}
 
 
 class Limit(NamedTuple):
@@ -35,7 +26,7 @@ class Limit(NamedTuple):
 
 
 class Region:
-    """The constraints of `safe` or of `home`, but for any on past values, which no picture has."""
+    """The constraints of `safe` or of `home`, but for any on inputs or on past values."""
 
     def __init__(self, spec: Spec, key: str) -> None:
         self.names = spec.states
@@ -43,7 +34,7 @@ class Region:
         for text in getattr(spec, key):
             for expression, low, high in spec.constraints(text, key):
                 used = list(variables(expression))
-                if not any(lag for _, lag in used):
+                if all(name in self.names and not lag for name, lag in used):
                     states = frozenset(self.names.index(name) for name, _ in used)
                     self.limits.append(Limit(expression, low, high, text, states))
 
@@ -55,7 +46,7 @@ class Region:
         """Say which points meet every limit that names one of these states."""
         inside = np.ones(np.broadcast_shapes(*map(np.shape, points)), bool)
         for limit in self.seen_along(axes):
-            value = self._value(limit, points)
+            value = evaluate(limit.expression, self._reader(points))
             if limit.low > -math.inf:
                 inside &= value >= limit.low
             if limit.high < math.inf:
@@ -66,12 +57,8 @@ class Region:
         """Return the room that each limit (a row) leaves each state, in the shield's measure."""
         rows = np.empty((len(self.limits), len(states)))
         for row, limit in zip(rows, self.limits, strict=True):
-            value = self._value(limit, states.T)
-            ends = [abs(end) for end in (limit.low, limit.high) if math.isfinite(end)]
-            scale = ((limit.high - limit.low) / 2 if len(ends) == 2 else ends[0]) or 1.0
-            with np.errstate(all="ignore"):
-                row[:] = np.minimum(value - limit.low, limit.high - value) / scale
-        return np.where(np.isnan(rows), -np.inf, rows)
+            row[:] = Constraint(*limit[:3]).margin(self._reader(states.T))
+        return rows
 
     def tightest(self, region: Zonotope) -> tuple[Limit, Floats] | None:
         """Return the limit that leaves a set the least room, and the point that comes nearest."""
@@ -95,13 +82,5 @@ class Region:
                 found.append(float(line[changes[-1 if len(changes) < 8 else 0] + 1]))
         return found
 
-    def _value(self, limit: Limit, points: Coordinates) -> Any:
-        def evaluate(node: Expression) -> Any:
-            if isinstance(node, float):
-                return node
-            if isinstance(node, Variable):
-                return np.asarray(points[self.names.index(node.name)])
-            return _OPERATIONS[node.operator](*map(evaluate, node.operands))
-
-        with np.errstate(all="ignore"):
-            return evaluate(limit.expression)
+    def _reader(self, points: Coordinates) -> Callable[[Variable], Floats | float]:
+        return lambda variable: points[self.names.index(variable.name)]

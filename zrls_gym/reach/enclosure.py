@@ -12,7 +12,8 @@ import numpy as np
 from zrls_gym._base.arrays import Floats, Records
 from zrls_gym._base.jit import hot_kernel, kernel
 from zrls_gym._base.rounding import ROUNDING
-from zrls_gym.reach.linearization import LINEAR, PRODUCT, linearize
+from zrls_gym.reach.linearization import LINEAR, MIN, OR, PRODUCT, linearize
+from zrls_gym.reach.planes import Operand, Plane, fit_plane
 
 INSTRUCTION = np.dtype(
     [
@@ -57,11 +58,20 @@ def run_tape(tape: Records, registers: Registers, start: int, stop: int, width: 
         elif instruction.op == PRODUCT:
             a, b = y.center, x.center
             center, error, low, high = _product(x, y)
-        else:
+        elif instruction.op < MIN:
             line = linearize(instruction.op, x.low, x.high, instruction.a, instruction.b)
             a, b = line.slope, 0.0
             center = line.value + a * (x.center - (x.low + x.high) / 2)
             error, low, high = line.error, line.low, line.high
+        else:
+            if instruction.op == OR:
+                # One side that holds is enough, so a side with no enclosure gives way to the
+                # other. The register then bounds the margin from below, which is all that it needs.
+                left = left if x.low <= x.high else right
+                right = right if y.low <= y.high else left
+                x, y = values[left], values[right]
+            a, b, offset, error, low, high = _plane(instruction.op, registers, left, right, width)
+            center = a * x.center + b * y.center + offset
         spread = 0.0
         for g in range(width):
             slopes[r, g] = a * slopes[left, g] + b * slopes[right, g]
@@ -81,6 +91,17 @@ def store(value: Records, center: float, spread: float, error: float) -> None:
     value.center, value.error, value.radius = center, error, radius
     outward = radius + ROUNDING * abs(center) if radius > 0.0 else radius
     value.low, value.high = center - outward, center + outward
+
+
+@kernel
+def _plane(op: int, registers: Registers, left: int, right: int, width: int) -> Plane:
+    return fit_plane(op, _operand(registers, left, width), _operand(registers, right, width))
+
+
+@hot_kernel
+def _operand(registers: Registers, r: int, width: int) -> Operand:
+    x = registers.values[r]
+    return Operand(x.center, registers.slopes[r, :width], _padded_error(x), x.low, x.high)
 
 
 @hot_kernel

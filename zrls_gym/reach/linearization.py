@@ -8,8 +8,10 @@ import numpy as np
 from zrls_gym._base.jit import kernel
 from zrls_gym._base.rounding import ROUNDING
 
-LINEAR, PRODUCT, POWER, CLIP, ABS, SIN, COS, TAN, TANH, EXP, LOG, SQRT = range(12)
+LINEAR, PRODUCT, POWER, CLIP, ABS, SIN, COS, TAN, TANH, EXP, LOG, SQRT, SIGN, REAL_POWER = range(14)
 """The op codes of the tape."""
+MIN, MAX, OR, HYPOT, ATAN2 = range(14, 19)
+"""The op codes of the functions of two arguments, which `planes` encloses."""
 
 _SINGLE_PRECISION = 2.0**-23
 
@@ -29,7 +31,7 @@ class Line(NamedTuple):
 
 @kernel
 def linearize(op: int, low: float, high: float, a: float, b: float) -> Line:
-    """Enclose a function over [low, high]. POWER's exponent is `a`; CLIP's limits are a and b."""
+    """Enclose a function over [low, high]. A power's exponent is `a`; CLIP's limits are a, b."""
     if not (low <= high and _defined(op, low, high, a)):
         return Line(np.nan, np.nan, np.nan, np.nan, np.nan)
     if SIN <= op <= COS:
@@ -38,6 +40,8 @@ def linearize(op: int, low: float, high: float, a: float, b: float) -> Line:
         line = _square(low, high)
     elif op == CLIP:
         line = _clip(low, high, a, b)
+    elif op == SIGN:
+        line = _sign(low, high)
     else:
         line = _tangent(op, low, high, a)
     pad = ROUNDING * (abs(line.low) + abs(line.high))
@@ -54,6 +58,8 @@ def _defined(op: int, low: float, high: float, exponent: float) -> bool:
         return low > 0.0
     if op == SQRT:
         return low >= 0.0
+    if op == REAL_POWER:
+        return low > 0.0 or (low == 0.0 and exponent > 0.0)
     if op == TAN:
         return high - low < 3.14 and math.cos(low) * math.cos(high) > 1e-30
     return op != POWER or exponent >= 0.0 or low > 0.0 or high < 0.0
@@ -75,6 +81,8 @@ def _value_and_slope(op: int, x: float, exponent: float) -> tuple[float, float]:
         return math.log(x), 1.0 / x
     if op == SQRT:
         return math.sqrt(x), 0.5 / math.sqrt(x)
+    if op == REAL_POWER:
+        return math.pow(x, exponent), exponent * math.pow(x, exponent - 1.0)
     if op == TAN:
         value = math.tan(x)
         return value, 1.0 + value * value
@@ -133,6 +141,14 @@ def _wave(op: int, low: float, high: float) -> Line:
     reach = abs(slope) * radius + ROUNDING * radius
     least, most = max(-1.0, value - reach + below), min(1.0, value + reach + above)
     return Line(value + (above + below) / 2, slope, (above - below) / 2, least, most)
+
+
+@kernel
+def _sign(low: float, high: float) -> Line:
+    """Enclose a step. No slope would bring a line nearer to both sides of its jump."""
+    least = 1.0 if low > 0.0 else -1.0 if low < 0.0 else 0.0
+    most = 1.0 if high > 0.0 else -1.0 if high < 0.0 else 0.0
+    return Line((least + most) / 2, 0.0, (most - least) / 2, least, most)
 
 
 @kernel

@@ -110,8 +110,11 @@ class TapeWriter:
             case "/", (x, y):
                 return self._product(self._scaled(x), self._unary(ops.POWER, y, -1.0))
             case "**", (x, float(exponent)):
-                return self._unary(ops.POWER, x, exponent)
-        return self._unary(getattr(ops, expression.operator.upper()), expression.operands[0])
+                op = ops.POWER if exponent.is_integer() else ops.REAL_POWER
+                return self._unary(op, x, exponent)
+        registers = [self.write(operand) for operand in expression.operands]
+        op = getattr(ops, expression.operator.upper())
+        return self._emit(Instruction(op, registers[0], registers[-1]))
 
     def _sum(self, x: _Scaled, y: _Scaled) -> _Scaled:
         shift = x.shift + y.shift
