@@ -1,0 +1,105 @@
+"""Reads what a program can rely on off the package: names, arguments, flags, env ids, info keys."""
+
+import ast
+import importlib
+import inspect
+import pkgutil
+from unittest import mock
+
+import gymnasium as gym
+import typer
+from numba.core.dispatcher import Dispatcher
+
+import zrls_gym
+from tests.hardware.simulated_time import URL, SimulatedConnection, make_bridge
+from zrls_gym.experiments import cli
+from zrls_gym.hardware import link
+from zrls_gym.registration import SIMULATED
+
+# These two define no kernel, but only lay out the arrays that kernels read.
+_KERNEL_LAYOUTS = ("zrls_gym.program", "zrls_gym.tape")
+
+
+def modules():
+    """Return the public names of each module, as {name: its parameters, or None}."""
+    found = [info.name for info in pkgutil.walk_packages(zrls_gym.__path__, "zrls_gym.")]
+    paths = [path for path in ["zrls_gym", *found] if "._" not in path]
+    return {path: public_names(importlib.import_module(path)) for path in paths}
+
+
+def public_names(module):
+    """Return what a module defines or exports, with its classes' members. Kernels are private."""
+    defined = {name: getattr(module, name) for name in defined_names(module) if name[0] != "_"}
+    kernels = any(isinstance(value, Dispatcher) for value in defined.values())
+    if kernels or module.__name__ in _KERNEL_LAYOUTS:
+        return {}
+    names = {}
+    for name, value in defined.items():
+        names[name] = parameters(value)
+        if inspect.isclass(value) and value.__module__ == module.__name__:
+            for member in [*vars(value), *getattr(value, "model_fields", ())]:
+                if member[0] != "_":
+                    names[f"{name}.{member}"] = parameters(getattr(value, member, None))
+    return names
+
+
+def parameters(value):
+    """Return a signature such as "env spec= * state= **options", or None if it is not ours."""
+    ours = (getattr(value, "__module__", None) or "").startswith("zrls_gym")
+    if not ours or not (inspect.isfunction(value) or inspect.ismethod(value) or _is_built(value)):
+        return None
+    words = []
+    for each in inspect.signature(value).parameters.values():
+        if each.kind == each.KEYWORD_ONLY and not any(word[0] == "*" for word in words):
+            words.append("*")
+        stars = {each.VAR_POSITIONAL: "*", each.VAR_KEYWORD: "**"}.get(each.kind, "")
+        words.append(stars + each.name + "=" * (each.default is not each.empty))
+    return " ".join(words)
+
+
+def flags():
+    """Return the flags of each command."""
+    root = typer.main.get_command(cli._app("--help"))
+    commands = {"zrls": root} | {f"zrls {name}": each for name, each in root.commands.items()}
+    return {
+        name: [
+            flag
+            for option in command.params
+            for flag in (*option.opts, *option.secondary_opts)
+            if flag.startswith("-")
+        ]
+        for name, command in commands.items()
+    }
+
+
+def info_keys(**arguments):
+    """Return the keys of a shielded step's `info` for each env id, and for each batched one."""
+    bridge = make_bridge(None)
+    envs = {env_id: gym.make(env_id, **arguments) for env_id in SIMULATED.values()}
+    envs["zrls_gym/JetRacer-v0"] = gym.make("zrls_gym/JetRacer-v0", url=URL)
+    shields = {env_id: zrls_gym.Shield(env) for env_id, env in envs.items()}
+    for env_id in SIMULATED.values():
+        shields[f"{env_id} batched"] = zrls_gym.VectorShield(gym.make_vec(env_id, 2, **arguments))
+    keys = {}
+    with mock.patch.object(link, "Connection", return_value=SimulatedConnection(bridge)):
+        for name, env in shields.items():
+            env.reset(seed=0)
+            keys[name] = sorted(env.step(0 * env.action_space.high)[-1])
+            env.close()
+    return keys
+
+
+def _is_built(value):
+    return inspect.isclass(value) and not issubclass(value, BaseException)
+
+
+def defined_names(module):
+    """Return the names that a module exports or defines itself, and not those that it imports."""
+    names = list(vars(module).get("__all__", ()))
+    for node in ast.parse(inspect.getsource(module)).body:
+        if isinstance(node, ast.FunctionDef | ast.ClassDef):
+            names.append(node.name)
+        elif isinstance(node, ast.Assign | ast.AnnAssign):
+            for target in getattr(node, "targets", None) or [node.target]:
+                names += [part.id for part in ast.walk(target) if isinstance(part, ast.Name)]
+    return names

@@ -1,0 +1,104 @@
+"""Writes the samples of a release. Run it from a checkout of that release, with a new folder:
+
+PYTHONPATH=. python -m tests.compatibility.record tests/compatibility/releases/NAME
+"""
+
+import json
+import lzma
+import pickle
+import shutil
+import sys
+from pathlib import Path
+
+import gymnasium as gym
+import numpy as np
+import tomli_w
+
+from tests.compatibility import interface
+from zrls_gym import EFZRLS, SafetyFilter, Shield, VectorShield, load_spec
+from zrls_gym.experiments.cli import main
+from zrls_gym.registration import SIMULATED
+
+SWEEP = """\
+version = 1
+seeds = [1]
+envs = ["cstr", "ltv"]
+shields = ["zrls"]
+
+[settings]
+steps = 400
+episodes = 1
+algorithm = { name = "ppo", copies = 1, width = 4, n_steps = 200, batch_size = 100 }
+
+[by_env.ltv]
+drift = "sinusoid"
+"""
+BLACK_BOX = {"states": ["c", "s", "speed"], "inputs": ["torque"], "safe": ["-6 <= speed <= 6"]}
+
+
+def drive(env, steps):
+    env.reset(seed=0)
+    env.action_space.seed(0)
+    for _ in range(steps):
+        env.step(env.action_space.sample())
+    return env
+
+
+def write_specs_and_models(folder):
+    for name, env_id in SIMULATED.items():
+        spec = load_spec(gym.make(env_id).unwrapped.shield_spec)
+        (folder / f"{name}.toml").write_text(tomli_w.dumps(spec.to_dict()), "utf-8")
+        for method in ("zrls", "paper"):
+            drive(Shield(gym.make(env_id), method=method), 8).save(folder / f"{name}-{method}.json")
+
+
+def write_sweep(folder):
+    (folder / "sweep.toml").write_text(SWEEP, "utf-8")
+    assert main(["sweep", str(folder / "sweep.toml"), "--out", str(folder / "sweep")]) == 0
+    # Nothing reads these back.
+    for path in list(folder.rglob("tensorboard")):
+        shutil.rmtree(path)
+    for path in list(folder.rglob("curves.png")):
+        path.unlink()
+
+
+def write_pickles(folder):
+    """Pickle each object in the middle of an episode, beside what it had learned as plain data."""
+    shields = {name: Shield(gym.make(env_id)) for name, env_id in SIMULATED.items()}
+    shields["drawn"] = Shield(gym.make(SIMULATED["cstr"], render_mode="rgb_array"))
+    shields["lqr"] = Shield(gym.make("Pendulum-v1"), BLACK_BOX)
+    shields["paper"] = Shield(gym.make(SIMULATED["cstr"]), method="paper")
+    shields["vector"] = VectorShield(gym.make_vec(SIMULATED["car"], 2))
+    objects = {}
+    for name, env in shields.items():
+        drive(env, 40)
+        filters = env.filters if name == "vector" else [env.filter]
+        objects[name] = env, [each.learner.intervals() for each in filters]
+
+    plant = drive(gym.make(SIMULATED["ltv"]), 0)
+    waiting = SafetyFilter(plant.unwrapped.shield_spec, [-1], [1])
+    waiting.reset(plant.reset(seed=0)[1]["state"])
+    objects["waiting"] = waiting, plant.step(waiting.decide([0.5]).action)[-1]["state"]
+
+    estimator = EFZRLS(2, 1, noise=0.01, drift=1e-4)
+    estimator.update(np.eye(2), [[0.5], [-1.0]])
+    objects["estimator"] = estimator, estimator.model_set
+    for name, value in objects.items():
+        (folder / f"{name}.pickle.xz").write_bytes(lzma.compress(pickle.dumps(value)))
+
+
+if __name__ == "__main__":
+    release = Path(sys.argv[1])
+    for part, write in [
+        ("models", write_specs_and_models),
+        ("pickles", write_pickles),
+        ("training", write_sweep),
+    ]:
+        (release / part).mkdir(parents=True)
+        write(release / part)
+    described = {
+        "modules": interface.modules(),
+        "flags": interface.flags(),
+        "info_keys": interface.info_keys(),
+    }
+    (release / "interface.json").write_text(json.dumps(described, indent=1) + "\n", "utf-8")

@@ -1,0 +1,154 @@
+"""What a release stored opens whole. record.py wrote the samples, with that release's own code."""
+
+import json
+import lzma
+import pickle
+import shutil
+import tomllib
+from pathlib import Path
+
+import gymnasium as gym
+import numpy as np
+import pytest
+
+from zrls_gym import Learner, Shield, load_spec
+from zrls_gym.experiments.cli import main
+from zrls_gym.experiments.training.runs import load_run
+from zrls_gym.registration import SIMULATED
+
+pytestmark = pytest.mark.parametrize(
+    "release", sorted(Path(__file__).with_name("releases").iterdir()), ids=lambda path: path.name
+)
+each_plant = pytest.mark.parametrize("plant", SIMULATED)
+
+
+def unpickled(release, name):
+    return pickle.loads(lzma.decompress((release / "pickles" / f"{name}.pickle.xz").read_bytes()))
+
+
+def ends(intervals):
+    """Return the lows and the highs of all coefficients."""
+    return np.array([pair for terms in intervals.values() for pair in terms.values()]).T
+
+
+def push(env, steps):
+    """Step at full action, which breaks a limit of each plant. Return the infos."""
+    return [env.step(env.action_space.high)[-1] for _ in range(steps)]
+
+
+def total(infos, key):
+    return np.sum([info[key] for info in infos])
+
+
+@each_plant
+def test_a_spec_says_what_it_said(release, plant):
+    path = release / "models" / f"{plant}.toml"
+    written, read = tomllib.loads(path.read_text("utf-8")), load_spec(path).to_dict()
+    assert {key: read[key] for key in written} == written
+
+
+@each_plant
+@pytest.mark.parametrize("own_spec", [True, False], ids=["its own spec", "the env's spec"])
+def test_a_model_opens_with_what_it_learned(release, plant, own_spec):
+    model = release / "models" / f"{plant}-zrls.json"
+    spec = model.with_name(f"{plant}.toml") if own_spec else None
+    env = Shield(gym.make(SIMULATED[plant], drift="none"), spec, model=model)
+    env.reset(seed=0)
+    saved = json.loads(model.read_text("utf-8"))["states"].values()
+    low, high = (np.concatenate([state[end] for state in saved]) for end in ("low", "high"))
+    now_low, now_high = ends(env.filter.learner.intervals())
+    assert ((low <= now_low) & (now_high <= high)).all()
+    if own_spec:
+        np.testing.assert_array_equal([now_low, now_high], [low, high])
+    infos = push(env, 60)
+    assert total(infos, "shield_intervened") > 0
+    assert total(infos, "cost") == total(infos, "shield_model_miss") == 0
+
+
+@each_plant
+def test_a_model_of_the_published_method_opens_with_what_it_learned(release, plant, tmp_path):
+    model = release / "models" / f"{plant}-paper.json"
+    env = Shield(gym.make(SIMULATED[plant]), model=model, method="paper")
+    env.reset(seed=0)
+    env.save(tmp_path / "again.json")
+    saved, again = (json.loads(path.read_bytes()) for path in (model, tmp_path / "again.json"))
+    for key in ("center", "generators", "root", "points", "next_states", "residuals"):
+        assert again[key] == saved[key]
+
+
+@pytest.mark.parametrize("name", [*SIMULATED, "drawn", "vector", "lqr", "paper"])
+def test_a_pickled_shield_goes_on_in_mid_episode(release, name):
+    env, learned = unpickled(release, name)
+    filters = env.filters if name == "vector" else [env.filter]
+    assert [each.learner.intervals() for each in filters] == learned
+    assert all(each.tube for each in filters)
+
+    infos = push(env, 1)
+    for each, before in zip(filters, learned, strict=True):
+        assert each.learner.steps[0] == 41
+        widths = [np.ptp(ends(pairs), axis=0) for pairs in (before, each.learner.intervals())]
+        assert np.median(widths[1] / np.maximum(widths[0], 1e-300)) < 1.5
+    infos += push(env, 80)
+    assert total(infos, "shield_intervened") > 0
+    if name == "lqr":
+        assert abs(env.unwrapped.state[1]) <= 6
+    elif name != "paper":
+        assert total(infos, "cost") == total(infos, "shield_model_miss") == 0
+    if name == "drawn":
+        assert env.render().std() > 0
+
+    env = pickle.loads(pickle.dumps(env))
+    env.reset(seed=1)
+    assert "shield_status" in push(env, 1)[0]
+
+
+def test_a_filter_pickled_while_it_waited_takes_the_result(release):
+    shield, state = unpickled(release, "waiting")
+    before = np.ptp(ends(shield.learner.intervals()), axis=0)
+    assert not shield.observe(state)
+    assert (np.ptp(ends(shield.learner.intervals()), axis=0) < before).any()
+    assert shield.decide([0.0]).status == "passed"
+
+
+def test_a_pickled_estimator_goes_on(release):
+    estimator, model_set = unpickled(release, "estimator")
+    np.testing.assert_array_equal(estimator.model_set.bounds(), model_set.bounds())
+    estimator.update([1.0, 1.0], [-0.5])
+    assert estimator.model_set.contains([[0.5], [-1.0]])
+    assert not estimator.model_set.contains([[0.6], [-1.0]])
+
+
+@pytest.mark.parametrize("plant", ["cstr", "ltv"])
+def test_a_run_is_evaluated_and_replayed(release, plant, capsys):
+    folder = release / "training" / "sweep" / f"{plant}-zrls-1"
+    run = load_run(folder, checkpoint=400)
+    Learner(folder / "spec.toml").load(run.model_path)
+
+    def figures(*words):
+        assert main([*words, str(folder), "--json"]) == 0
+        return json.loads(capsys.readouterr().out)
+
+    # A later shield may correct the policy in other ways.
+    expected = pytest.approx(run.record.evaluation["mean_return"], rel=0.1)
+    assert figures("eval")["mean_return"] == expected
+    assert figures("eval", "--saved-model")["violations"] == 0
+    assert figures("replay")
+
+
+def test_a_run_is_resumed(release, tmp_path):
+    folder = shutil.copytree(release / "training" / "sweep" / "cstr-zrls-1", tmp_path / "run")
+    assert main(["train", "--resume", str(folder), "--steps", "600"]) == 0
+    assert load_run(folder).record.steps_done == 600
+
+
+def test_a_finished_sweep_has_nothing_left_to_train(release, tmp_path):
+    folder = shutil.copytree(release / "training", tmp_path / "training")
+    before = {path: path.read_bytes() for path in folder.glob("sweep/*/*.*")}
+    assert main(["sweep", str(folder / "sweep.toml"), "--out", str(folder / "sweep")]) == 0
+    assert {path: path.read_bytes() for path in folder.glob("sweep/*/*.*")} == before
+    old, new = (
+        json.loads((at / "sweep" / "results.json").read_bytes())["envs"]
+        for at in (release / "training", folder)
+    )
+    for plant, figures in old.items():
+        assert figures["shields"]["zrls"].items() <= new[plant]["shields"]["zrls"].items()

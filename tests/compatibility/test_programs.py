@@ -1,0 +1,90 @@
+"""A program written against a release keeps working. record.py wrote what each release had."""
+
+import importlib
+import json
+import subprocess
+import sys
+from functools import reduce
+from pathlib import Path
+
+import pytest
+
+from tests.compatibility import interface
+
+RELEASES = sorted(Path(__file__).with_name("releases").iterdir())
+
+
+@pytest.fixture(params=RELEASES, ids=lambda path: path.name)
+def released(request):
+    return json.loads((request.param / "interface.json").read_text("utf-8"))
+
+
+def split(signature):
+    """Return the parameters that may be given by position, and whether each name has a default."""
+    words = signature.split()
+    end = next((i for i, word in enumerate(words) if word[0] == "*"), len(words))
+    names = {word.rstrip("="): word[-1] == "=" or word[0] == "*" for word in words if word != "*"}
+    return [word.rstrip("=") for word in words[:end]], names
+
+
+def takes_every_call(old, new):
+    (old_order, old_names), (new_order, new_names) = split(old), split(new)
+    return (
+        new_order[: len(old_order)] == old_order
+        and old_names.keys() <= new_names.keys()
+        and all(optional or old_names.get(name) is False for name, optional in new_names.items())
+    )
+
+
+@pytest.mark.parametrize(
+    ("new", "expected"),
+    [
+        ("a b= c= * d= e=", True),
+        ("a= b= d=", True),
+        ("b= a * d=", False),
+        ("a b * d=", False),
+        ("a * b= d=", False),
+        ("a b=", False),
+        ("a b= * d= e", False),
+    ],
+)
+def test_what_counts_as_the_same_signature(new, expected):
+    assert takes_every_call("a b= * d=", new) == expected
+
+
+def test_every_module_gives_its_public_names_with_their_arguments(released):
+    broken = []
+    for path, names in released["modules"].items():
+        module = importlib.import_module(path)
+        for name, old in names.items():
+            *owners, last = name.split(".")
+            owner = reduce(lambda at, part: getattr(at, part, None), owners, module)
+            if not hasattr(owner, last) and last not in getattr(owner, "model_fields", ()):
+                broken.append(f"{path}.{name} is gone")
+            elif old is not None:
+                new = interface.parameters(getattr(owner, last))
+                if new is None or not takes_every_call(old, new):
+                    broken.append(f"{path}.{name} took ({old}) and takes ({new})")
+    assert not broken, "\n".join(broken)
+
+
+def test_old_paths_work_in_every_form_of_import_from_a_new_interpreter():
+    script = """
+import zrls_gym.zonotope
+from zrls_gym import learner, spec
+from zrls_gym.spec import *
+from zrls_gym.envs.view import View
+import zrls_gym.shields.paper_filter as paper_filter
+assert zrls_gym.zonotope.Zonotope is zrls_gym.Zonotope and learner.Learner is zrls_gym.Learner
+assert load_spec is spec.load_spec is zrls_gym.load_spec
+assert zrls_gym.estimator.EFZRLS is zrls_gym.EFZRLS and paper_filter.PaperFilter
+"""
+    done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+
+
+@pytest.mark.parametrize("part", ["flags", "info_keys"])
+def test_nothing_is_gone_from(part, released):
+    today = getattr(interface, part)()
+    gone = {name: set(old) - set(today.get(name, ())) for name, old in released[part].items()}
+    assert not any(gone.values()), gone
