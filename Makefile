@@ -1,4 +1,4 @@
-# `make run` and `make test` each set up a virtual environment first.
+# Each target sets up a virtual environment first.
 PYTHON ?= python3
 VENV ?= .venv
 RUN ?= runs/car-$(shell date +%Y%m%d-%H%M%S)
@@ -10,7 +10,7 @@ INSTALL := $(BIN)/pip install --quiet --no-compile --disable-pip-version-check -
 # pip leaves byte-compiling to the first import, since most installed modules are never loaded.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: run test lint
+.PHONY: run test lint docs
 
 run: $(VENV)/has-train
 	$(BIN)/zrls train car --steps 1800000 --out "$(RUN)"
@@ -25,6 +25,9 @@ lint: $(VENV)/has-dev
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
 
+docs: $(VENV)/has-docs
+	$(BIN)/mkdocs build
+
 $(BIN)/pip:
 	$(PYTHON) -m venv $(VENV)
 
@@ -33,6 +36,10 @@ $(VENV)/has-train: pyproject.toml constraints.txt | $(BIN)/pip
 	$(INSTALL) --editable ".[train]"
 	touch $@
 
-$(VENV)/has-dev: $(VENV)/has-train
-	$(INSTALL) --editable ".[train,hardware,logs,cluster,dev]"
+$(VENV)/has-docs: pyproject.toml constraints.txt | $(BIN)/pip
+	$(INSTALL) --editable ".[docs]"
 	touch $@
+
+$(VENV)/has-dev: $(VENV)/has-train
+	$(INSTALL) --editable ".[train,hardware,logs,cluster,docs,dev]"
+	touch $@ $(VENV)/has-docs

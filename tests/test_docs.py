@@ -1,14 +1,23 @@
-"""The examples in docstrings and in the manual run, and the manual's links lead somewhere."""
+"""The manual leaves nothing out, its links lead somewhere, and its examples run."""
 
 import doctest
 import importlib
+import inspect
+import pkgutil
 import re
 from pathlib import Path
 
+import gymnasium as gym
 import pytest
+
+import zrls_gym
+from tests.compatibility import interface
+from zrls_gym.spec.expressions import FUNCTIONS
+from zrls_gym.spec.schema import OutputSpec, Spec
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+FLAGS = interface.flags()
 MODULES = [
     ".".join(path.relative_to(ROOT).with_suffix("").parts).removeprefix("zrls_gym.")
     for folder in ("zrls_gym", "shields", "envs", "hardware", "experiments")
@@ -44,3 +53,65 @@ def test_links(page):
         path = page.parent / target if target else page
         assert path.exists(), target
         assert not anchor or anchor in anchors(path), f"{target}#{anchor}"
+
+
+def absent(names, pages=PAGES):
+    """Return the names that stand as a whole word in no code span or code block of these pages."""
+    text = "\n".join(page.read_text("utf-8") for page in pages)
+    code = "\n".join(re.findall(r"```.*?```|`[^`]+`", text, re.DOTALL))
+    return [name for name in names if not re.search(rf"(?<![\w-]){re.escape(name)}(?![\w-])", code)]
+
+
+def referenced():
+    paths = re.findall(r"^::: (\S+)", (ROOT / "docs/reference.md").read_text("utf-8"), re.MULTILINE)
+    return {path: pkgutil.resolve_name(path) for path in paths}
+
+
+def test_a_name_counts_only_if_it_stands_whole():
+    assert absent(["--seed", "--see", "shield_status", "shield_stat"]) == ["--see", "shield_stat"]
+
+
+def test_the_reference_has_every_exported_name():
+    exported = {
+        f"{module.__name__}.{name}"
+        for module in (zrls_gym, zrls_gym.paper)
+        for name in module.__all__
+        if not inspect.ismodule(getattr(module, name))
+    }
+    assert not exported - referenced().keys(), "add these to docs/reference.md"
+
+
+def test_what_the_reference_shows_has_docstrings_that_cover_its_arguments():
+    missing = []
+    for path, value in referenced().items():
+        members = vars(value).items() if inspect.isclass(value) else ()
+        for name, member in [("", value), *members]:
+            shown = callable(member) or isinstance(member, property | classmethod | staticmethod)
+            if shown and name[:1] != "_" and not inspect.getdoc(getattr(value, name, value)):
+                missing.append(f"{path}.{name}")
+        options = re.findall(r"(\w+)=", interface.parameters(value) or "")
+        unexplained = [name for name in options if not re.search(rf"\b{name}\b", value.__doc__)]
+        missing += [f"{path}({name}=)" for name in absent(unexplained)]
+    assert not missing
+
+
+def test_the_manual_has_every_spec_key_and_function():
+    fields = [*Spec.model_fields.items(), *OutputSpec.model_fields.items()]
+    keys = [field.alias or name for name, field in fields if not field.exclude]
+    assert not absent(keys, [ROOT / "docs/spec.md"])
+    assert not absent(FUNCTIONS)
+
+
+def test_the_manual_has_every_env_id_and_info_key():
+    assert not absent(env_id for env_id in gym.registry if env_id.startswith("zrls_gym/"))
+    keys = {key for keys in interface.info_keys().values() for key in keys}
+    assert not absent(key for key in keys if key[0] != "_")
+
+
+@pytest.mark.parametrize("command", FLAGS)
+def test_each_flag_is_on_a_page_that_speaks_of_its_command(command):
+    flags, pages = FLAGS[command], [page for page in PAGES if not absent([command], [page])]
+    assert pages
+    # `--no-view` speaks for `--view` too.
+    missing = absent([flag for flag in flags if f"--no-{flag[2:]}" not in flags], pages)
+    assert not missing, f"the manual lacks these flags of {command}: {' '.join(missing)}"
