@@ -7,11 +7,23 @@ from typing import Any
 
 import numba
 import numpy as np
+from numpy.typing import NDArray
 
 from zrls_gym._base.arrays import Bools, Floats, Ints
+from zrls_gym.learning.update import MISSED
+from zrls_gym.shields.advice import advise
 from zrls_gym.shields.decision import STATUSES
-from zrls_gym.shields.safety_filter import SafetyFilter
-from zrls_gym.shields.station import Stations, decide_rows, listed, observe_rows
+from zrls_gym.shields.safety_filter import NEWS, SafetyFilter, promise_of
+from zrls_gym.shields.station import (
+    STALE,
+    VIOLATED,
+    VOID,
+    Stations,
+    decide_rows,
+    flags_of,
+    listed,
+    observe_rows,
+)
 
 _COPIES_A_THREAD = 64  # with fewer, starting a thread costs more than it saves
 
@@ -24,6 +36,8 @@ class FilterBatch:
 
     def __init__(self, first: SafetyFilter, count: int) -> None:
         self.filters = [first, *(copy.deepcopy(first) for _ in range(count - 1))]
+        for each in self.filters:
+            each.said = first.said
         self._stations = self._connect()
 
     def __getstate__(self) -> dict[str, Any]:
@@ -48,12 +62,31 @@ class FilterBatch:
 
     def observe(self, copies: Ints, states: Floats) -> Bools:
         """Learn from these copies' new states, and return which were misses."""
-        missed = np.zeros(len(states), np.bool_)
+        flags = np.zeros(len(states), np.int64)
         if self._stations is not None:
-            self._run(observe_rows, copies, states, missed, self.filters[0].learn)
+            self._run(observe_rows, copies, states, flags, self.filters[0].learn)
+            for index in np.flatnonzero(flags & NEWS):
+                advise(self.filters[index])
         else:
-            missed[copies] = [self.filters[index].observe(states[index]) for index in copies]
-        return missed
+            flags[copies] = [self.filters[index].observe(states[index]) for index in copies]
+        return (flags & MISSED) > 0
+
+    def promises(self) -> NDArray[np.object_]:
+        """Return each copy's `promise`."""
+        guarantee = self.filters[0].guarantee
+        by_flags = [promise_of(guarantee, flags) for flags in (0, VOID, STALE, VOID | STALE)]
+        return np.array(by_flags, dtype=object)[(self._flags() & (VOID | STALE)) // VOID]
+
+    def violations(self) -> Bools:
+        """Return whether each copy's latest measured state is outside `safe`."""
+        return (self._flags() & VIOLATED) > 0
+
+    def _flags(self) -> Ints:
+        if self._stations is None:
+            return np.concatenate([each.station.flags for each in self.filters])
+        flags = np.empty(len(self.filters), np.int64)
+        flags_of(self._stations, flags)
+        return flags
 
     def _connect(self) -> Stations | None:
         first = self.filters[0]

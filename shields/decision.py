@@ -4,22 +4,23 @@ import math
 
 import numpy as np
 
-from zrls_gym._base.arrays import Floats, Records
+from zrls_gym._base.arrays import Floats, Ints, Records
 from zrls_gym._base.jit import kernel
+from zrls_gym.reach.enclosure import store
 from zrls_gym.reach.program import CALIBRATED
-from zrls_gym.reach.tube import load_fallback, noise_bound, start
-from zrls_gym.shields.certify import Situation, certifies, has_home, home_margin, judge, safe_margin
-from zrls_gym.shields.edging import edge_away
-from zrls_gym.shields.search import (
-    GENTLE,
-    RESOLUTION,
+from zrls_gym.reach.tube import load_plan, noise_bound, start
+from zrls_gym.shields.actions import (
     Actions,
     copy,
     distance,
-    least_risky,
-    nearest,
+    hold_back,
+    limit_rates,
     settle,
+    within_reach,
 )
+from zrls_gym.shields.certify import Situation, certifies, has_home, home_margin, judge, safe_margin
+from zrls_gym.shields.edging import edge_away
+from zrls_gym.shields.search import GENTLE, RESOLUTION, least_risky, nearest
 
 STATUSES = ("passed", "corrected", "backup", "uncertified")
 PASSED, CORRECTED, BACKUP, UNCERTIFIED = range(len(STATUSES))
@@ -35,6 +36,10 @@ PLAN = np.dtype(
         ("searches", np.bool_),  # whether to look for the nearest action, or just to fall back
         ("may_probe", np.bool_),  # whether the spec leaves a bound unknown
         ("may_edge", np.bool_),  # whether it says that its bounds are only estimates
+        ("trusts_home", np.bool_),  # whether a plant that is at home needs no tube
+        ("length", np.int64),  # of the last certified tube
+        ("step", np.int64),  # how far along that tube the plant is
+        ("held", np.int64),  # vetoes in a row that have left it nothing but the fallback
     ]
 )
 _FADING = 0.998
@@ -43,73 +48,86 @@ _BLIND = 1e3  # above it, the set's centre means nothing, and cannot warn of dan
 
 
 @kernel
-def decide(situation: Situation, actions: Actions, plans: Records) -> int:
+def decide(situation: Situation, actions: Actions, plans: Records, route: Ints, fresh: bool) -> int:
     """Turn `actions.proposed` into `actions.chosen`, and return the status.
 
-    The stored plan is always "the fallback from here on", so `plans[0]` need only say how long that
-    is certified for.
+    The stored plan is "the fallback from here on", so `plans[0]` need only say how long that is
+    certified for. For a plant with a few actions it starts with `route`, the rows that its tube
+    took. `fresh` says that the episode has just begun.
     """
     plan = plans[0]
-    settle(actions, actions.proposed)
     plan.longest *= _FADING
-    if certifies(situation, actions.proposed, plan, situation.program.horizon):
+    if passes(situation, actions, actions.proposed, plan):
         copy(actions.chosen, actions.proposed)
-        return _store(situation, plan, PASSED)
+        return _store(situation, plan, route, PASSED)
 
-    if _prepare_fallback(situation, actions):
-        plan.remaining = np.inf
+    at_home = prepare_fallback(situation, actions)
+    if at_home and plan.trusts_home and (fresh or situation.program.delay == 0):
+        plan.remaining, plan.length = np.inf, 0
     if plan.may_edge and edge_away(situation, actions, plan):
         plan.remaining = 0.0
         return UNCERTIFIED
+    stored = plan.length
     corrected = plan.searches and nearest(situation, actions, plan)
     stalled = not corrected or distance(actions, actions.chosen, actions.fallback) < RESOLUTION
     if stalled and plan.may_probe and _probe(situation, actions, plan):
         plan.remaining = 0.0
         return UNCERTIFIED
-    if corrected:
-        return _store(situation, plan, CORRECTED)
-    if plan.remaining >= 1.0:
+    if not corrected and plan.remaining >= 1.0:
+        plan.remaining, plan.step, plan.length = plan.remaining - 1.0, plan.step + 1, stored
         copy(actions.chosen, actions.fallback)
-        plan.remaining -= 1.0
+        if len(situation.program.choices) and plan.step < plan.length:
+            copy(actions.chosen, situation.program.choices[route[plan.step]])
         return BACKUP
     # When a calibrated set is too wide to certify anything, the order of its risks says more about
     # the width than about the plant, and would overrule a good feedback.
-    if plan.may_probe and _looks_safe(situation, actions.fallback):
+    if not corrected and plan.may_probe and _looks_safe(situation, actions.fallback):
         copy(actions.chosen, actions.fallback)
         return UNCERTIFIED
-    if least_risky(situation, actions):
-        return _store(situation, plan, CORRECTED)
+    if corrected or least_risky(situation, actions) == 0.0:
+        if len(situation.program.choices):
+            certifies(situation, actions.chosen, plan, situation.program.horizon)
+        return _store(situation, plan, route, CORRECTED)
     return UNCERTIFIED
 
 
 @kernel
-def recertify(situation: Situation, actions: Actions) -> bool:
-    """Say whether a changed fallback is certified from here on."""
-    _prepare_fallback(situation, actions)
-    return judge(situation, actions.fallback, situation.program.horizon, 1.0, 0.0).risk == 0.0
+def passes(situation: Situation, actions: Actions, action: Floats, plan: Records) -> bool:
+    """Settle a proposed action in place, and say whether it may run as it is."""
+    program = situation.program
+    settle(program, actions, action)
+    limit_rates(program, actions, situation.point)
+    return within_reach(actions, action) and certifies(situation, action, plan, program.horizon)
 
 
 @kernel
-def _store(situation: Situation, plan: Records, status: int) -> int:
-    """Keep the plan of a certified action, and pass its status on."""
+def _store(situation: Situation, plan: Records, route: Ints, status: int) -> int:
+    """Keep the plan of the action that was last certified, and pass its status on."""
     plan.remaining = np.inf if has_home(situation.program) else situation.program.horizon - 1.0
+    plan.step = 0
+    for step in range(plan.length):
+        route[step] = situation.route[step]
     return status
 
 
 @kernel
-def _prepare_fallback(situation: Situation, actions: Actions) -> bool:
-    """Work out the fallback's action, and say whether the plant is at home, needing no plan."""
-    program, _, reach, point = situation
+def prepare_fallback(situation: Situation, actions: Actions) -> bool:
+    """Work out the fallback's action, and say whether the plant is at home."""
+    program, _, reach, point, spread, _ = situation
     values = reach.registers.values
-    load_fallback(program, reach, start(program, reach, point))
-    defined = True
+    start(program, reach, point, spread)
+    inside = min(safe_margin(program, values), home_margin(program, values)) >= 0.0
+    # The law is for the point itself: its error is switched off for this one reading.
+    error = values[len(point) + program.n_inputs]
+    store(error, 0.0, 0.0, 0.0)
+    load_plan(program, reach, start(program, reach, point, spread[:0]))
+    store(error, 0.0, 0.0, 1.0)
     for j in range(program.n_inputs):
         action = values[len(point) + j].center
-        defined &= not math.isnan(action)
+        inside &= not math.isnan(action)
         actions.fallback[j] = actions.rest[j] if math.isnan(action) else action
-    settle(actions, actions.fallback)
-    inside = min(safe_margin(program, values), home_margin(program, values)) >= 0.0
-    return defined and inside and has_home(program)
+    hold_back(actions, actions.fallback)
+    return inside and has_home(program)
 
 
 @kernel
@@ -128,7 +146,8 @@ def _probe(situation: Situation, actions: Actions, plan: Records) -> bool:
             wave = math.cos(count * count * math.sqrt(j + 2.3))
             offset = sign * wave * GENTLE * (actions.high[j] - actions.low[j])
             actions.trial[j] = actions.fallback[j] + offset
-        settle(actions, actions.trial)
+        hold_back(actions, actions.trial)
+        settle(situation.program, actions, actions.trial)
         if certifies(situation, actions.trial, plan, horizon):
             return False
     ignorance = _ignorance(situation, actions.trial)
@@ -144,12 +163,13 @@ def _probe(situation: Situation, actions: Actions, plan: Records) -> bool:
 @kernel
 def _ignorance(situation: Situation, action: Floats) -> float:
     """Return how many times wider than the noise an action's one-step set is, at most."""
-    program, model, reach, _ = situation
+    program, model, reach = situation.program, situation.model, situation.reach
     # A literal 1 would have Numba compile `judge` a second time.
     judge(situation, action, min(program.horizon, 1), 1.0, 0.0)
     widest = 0.0
     for i, register in enumerate(program.noise):
         stated = 0.0 if register == CALIBRATED else reach.registers.values[register].high
         noise = noise_bound(model.outputs[i], stated) + 1e-9 * (1.0 + abs(reach.center[i]))
-        widest = max(widest, reach.generators[i, i] / noise)
+        noise += 2 * program.variables[i].sensor
+        widest = max(widest, reach.registers.values[i].radius / noise)
     return widest

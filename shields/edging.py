@@ -9,8 +9,9 @@ import numpy as np
 from zrls_gym._base.arrays import Floats, Records
 from zrls_gym._base.jit import allocating_kernel, kernel
 from zrls_gym.reach.tube import margin, start
+from zrls_gym.shields.actions import Actions, copy, restrain
 from zrls_gym.shields.certify import NEAR_LIMIT, Situation, certifies, judge
-from zrls_gym.shields.search import GENTLE, Actions, copy, settle
+from zrls_gym.shields.search import GENTLE
 
 
 @allocating_kernel
@@ -21,18 +22,18 @@ def edge_away(situation: Situation, actions: Actions, plan: Records) -> bool:
     the model set, the move must get home again, and end farther from the nearest limit and from
     any other that is near.
     """
-    program, _, reach, point = situation
+    program, _, reach, point, spread, _ = situation
     if judge(situation, actions.fallback, max(1, program.warm_up), 0.0, 0.0).risk > 0.0:
         return False
     for j in range(len(actions.trial)):
         most = GENTLE * (actions.high[j] - actions.low[j])
         offset = min(max(actions.proposed[j] - actions.fallback[j], -most), most)
         actions.trial[j] = actions.fallback[j] + offset
-    settle(actions, actions.trial)
+    restrain(actions, actions.trial)
     if certifies(situation, actions.trial, plan, program.horizon):
         return False
     before, after = np.empty(program.n_safe), np.empty(program.n_safe)
-    start(program, reach, point)
+    start(program, reach, point, spread)
     _margins(situation, before)
     if judge(situation, actions.trial, program.horizon, 0.0, 0.0).risk > 0.0:
         return False

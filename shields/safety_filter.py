@@ -7,29 +7,44 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike, NDArray
 
-from zrls_gym._base.arrays import Floats, fill, shaped
+from zrls_gym._base.arrays import Bools, Floats, fill, shaped
 from zrls_gym._base.errors import InputError, SpecError, suggest
 from zrls_gym._base.files import PathLike
 from zrls_gym._base.jit import prepared
 from zrls_gym.learning.learner import Learner
+from zrls_gym.learning.update import MISSED
 from zrls_gym.models.model_set import copy_model
 from zrls_gym.reach import tube
 from zrls_gym.sets.zonotope import Zonotope
-from zrls_gym.shields.certify import (
-    BEYOND_HOME,
-    NEAR_LIMIT,
-    Situation,
-    has_home,
-    home_margin,
-    safe_margin,
-)
-from zrls_gym.shields.decision import PASSED, PLAN, STATUSES, UNDECIDED, recertify
+from zrls_gym.shields import advice
+from zrls_gym.shields.actions import empty_actions
+from zrls_gym.shields.certify import Situation, home_margin, safe_margin
+from zrls_gym.shields.decision import PASSED, PLAN, STATUSES, UNDECIDED
 from zrls_gym.shields.lqr import Regulator
-from zrls_gym.shields.search import empty_actions
-from zrls_gym.shields.station import Station, decide_rows, listed, observe_rows
+from zrls_gym.shields.station import (
+    HELD,
+    STALE,
+    VIOLATED,
+    VOID,
+    Station,
+    decide_rows,
+    judge_rows,
+    listed,
+    observe_rows,
+    starts_outside,
+)
 from zrls_gym.spec.schema import SpecLike, load_spec
 
 REPLACEMENTS = ("nearest", "fallback")
+NEWS = MISSED | VIOLATED | HELD
+"""The flags of a step after which the user may need to be told something."""
+
+
+def promise_of(guarantee: str, flags: int) -> str:
+    """Return what is left of a guarantee, given a station's flags."""
+    if guarantee != "proven" or not flags & (VOID | STALE):
+        return guarantee
+    return "void" if flags & VOID else "empirical"
 
 
 class Decision(NamedTuple):
@@ -89,59 +104,113 @@ class SafetyFilter:
         if self._dtype not in (np.float32, np.float64):
             raise InputError(f"actions of type {self._dtype} cannot be shielded: use float32 or 64")
         self.learn = bool(learn)
-        limits = (np.asarray(limit, self._dtype) for limit in (low, high))
-        learner = self.learner = Learner(self.spec, *limits)
+        learner = Learner(self.spec, *(np.asarray(limit, self._dtype) for limit in (low, high)))
+        self.home_status = "claimed" if self.spec.home else "none"
+        """ "verified", "claimed", "refuted" or "none"."""
         if model is not None:
             learner.load(model)
+        self._loaded = model is not None
+        self._assemble(learner, searches=replacement == "nearest")
+
+    def _assemble(self, learner: Learner, searches: bool) -> None:
+        """Build the arrays that the kernels work on, around a learner's own."""
+        self.learner, spec, program = learner, learner.spec, learner.program
+        program.choices[:] = program.choices.astype(self._dtype)
         self.actions = empty_actions(learner.low, learner.high, learner.rest, self._dtype)
+        for name, band in spec.dead_band.items():
+            self.actions.limits[["dead_low", "dead_high"]][spec.inputs.index(name)] = band
         self.plans = np.zeros(1, PLAN)
-        self.plans["status"], self.plans["longest"] = UNDECIDED, self.spec.steps_ahead
-        self.plans["searches"] = replacement == "nearest"
-        self.plans["may_probe"] = not self.spec.states_every_bound
-        self.plans["may_edge"] = bool(self.spec.home and self.spec.stated_guarantee)
+        self.plans["status"], self.plans["longest"] = UNDECIDED, spec.steps_ahead
+        self.plans["searches"] = searches
+        self.plans["may_probe"] = not spec.states_every_bound
+        self.plans["may_edge"] = bool(spec.home and spec.stated_guarantee and not spec.actions)
+        # Nobody has vouched for a home under a gain that is still being learned.
+        self.plans["trusts_home"] = self.home_status != "refuted" and not spec.uses_lqr
         self._initial_model, self._initial_plans = copy.deepcopy((learner.model, self.plans))
-        self.regulator = Regulator(learner) if self.spec.uses_lqr else None
+        self.regulator = Regulator(learner) if spec.uses_lqr else None
+        route = np.zeros(program.horizon, np.int64)
         self.station = Station(
-            Situation(learner.program, learner.model, learner.reach, learner.point),
+            Situation(program, learner.model, learner.reach, learner.point, learner.spread, route),
             self.actions,
             self.plans,
-            np.zeros(len(self.spec.states)),
+            np.zeros(len(spec.states)),
             learner.steps,
-            copy.deepcopy(learner.model),
-            learner.point.copy(),
+            *copy.deepcopy((learner.model, learner.point, learner.spread, route)),
+            np.zeros(1, np.int64),
         )
+        self.said: set[str] = set()
+        """The topics of the warnings given so far, each of which is given once."""
         self._phase: Literal["new", "deciding", "observing"] = "new"
+        self._tuned_at, self._has_run = -1, False
         self._connect()
         if self.regulator:
             self.prepare_tubes()
-            recertify(self.station.situation, self.actions)
 
     def __getstate__(self) -> dict[str, Any]:
-        made_anew = ("_stations", "_deciding", "_observing", "_outcome", "_missed")
+        made_anew = ("_stations", "_deciding", "_observing", "_outcome")
         return {key: value for key, value in vars(self).items() if key not in made_anew}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
-        self._connect()
+        if "said" in state:
+            self._connect()
+        else:
+            self._upgrade(state)
+
+    def _upgrade(self, old: dict[str, Any]) -> None:
+        """Rebuild an earlier release's pickle, keeping what it had learned and planned."""
+        self.home_status, self._loaded = "claimed" if self.spec.home else "none", False
+        self._assemble(self.learner, searches=old["plans"]["searches"][0])
+        copy_model(self._initial_model, old["_initial_model"])
+        copy_model(self.station.past_model, old["station"].past_model)
+        self.station.past_point[:], self._phase = old["station"].past_point, old["_phase"]
+        self.actions.proposed[:], self.actions.chosen[:] = old["actions"][3], old["actions"][7]
+        for key in ("remaining", "status", "longest", "pinned"):
+            self.plans[key] = old["plans"][key]
+        if self.regulator:
+            self.regulator.resume(old["regulator"], old["station"].situation.program)
 
     @property
     def guarantee(self) -> str:
-        """ "proven" when the spec states every bound and a home, else "empirical"."""
-        return self.spec.guarantee
+        """ "proven" with every bound stated and a home that stands, else "empirical"."""
+        return self.spec.guarantee if self.home_status in ("verified", "claimed") else "empirical"
+
+    @property
+    def promise(self) -> str:
+        """The guarantee as it stands now: "void" once a measurement has contradicted the spec."""
+        return promise_of(self._guarantee, self.station.flags.item())
+
+    @property
+    def violated(self) -> bool:
+        """Whether the latest measured state is outside `safe`."""
+        return bool(self.station.flags.item() & VIOLATED)
+
+    @property
+    def state_set(self) -> Zonotope:
+        """The set that holds the latest true state: a point, unless the spec has `sensor`."""
+        return self.learner.state_set
 
     def reset(self, state: ArrayLike, *, forget: bool = False) -> None:
         """Start an episode at `state`. With `forget`, the model returns to what it first was."""
-        self._phase = "new"
-        self.learner.reset(state)
-        if forget:
-            copy_model(self.learner.model, self._initial_model)
+        self._phase, learner, station = "new", self.learner, self.station
+        station.measured[:] = learner.checked_state(state)
+        self._has_run |= bool(learner.steps[0])
+        if forget and self.spec.on_reset == "keep":
+            copy_model(learner.model, self._initial_model)
+            # A seed need not make a plant young again, and a saved model is of one moment.
+            if self._loaded and self._has_run and learner.model.coefficients["drift"].any():
+                station.flags[0] |= STALE
+        learner.reset(station.measured)
+        if forget or self.spec.on_reset == "forget":
             self.plans[:] = self._initial_plans
-        if self.regulator:
-            if forget:
+            if self.regulator:
                 self.regulator.forget()
+        if self.regulator:
             self.regulator.note_start()
         self.plans["remaining"], self.plans["status"] = 0.0, UNDECIDED
-        self._phase = "deciding"
+        station.flags[0] &= VOID | STALE
+        station.flags[0] |= VIOLATED * starts_outside(self._stations)
+        self._phase, self._tuned_at = "deciding", -1
 
     def decide(self, action: ArrayLike) -> Decision:
         """Return the action that the plant must receive in place of the proposed one."""
@@ -149,7 +218,8 @@ class SafetyFilter:
             raise RuntimeError(_OUT_OF_TURN[self._phase])
         actions = self.actions
         fill(actions.proposed, "action", action)
-        self.retune()
+        if self.regulator:
+            self.retune()
         self._deciding()
         status = int(self._outcome.item(0))
         self._phase = "observing"
@@ -161,15 +231,55 @@ class SafetyFilter:
         if self._phase != "observing":
             raise RuntimeError(_OUT_OF_TURN[self._phase])
         self._phase = "new"  # if the state is refused, the step is lost and only a reset can follow
+        if self._skips:
+            state = self.learner.checked_state(np.ravel(state))
         fill(self.station.measured, "state", state)
-        missed = self._observe()
-        self._phase = "deciding"
-        return missed
+        self._observe()
+        self._phase, flags = "deciding", self.station.flags.item()
+        if flags & NEWS:
+            advice.advise(self)
+        return bool(flags & MISSED)
+
+    def allows(self, action: ArrayLike) -> bool:
+        """Say whether `decide` would pass an action. This changes nothing."""
+        row = np.empty((1, len(self.actions.proposed)))
+        fill(row[0], "action", action)
+        return bool(self._risks(row)[0] == 0.0)
+
+    def allowed(self) -> Bools:
+        """Say of each row of the spec's `actions` whether it would pass. This changes nothing.
+
+        If none would, the least risky counts as allowed, since an agent must choose something.
+        """
+        if not self.spec.actions:
+            raise InputError("these actions are continuous, so there is no mask: use allows()")
+        risks = self._risks(self.learner.program.choices.copy())
+        return np.asarray(risks == risks.min())
+
+    def judge(self, actions: Floats, *, past: bool = False, doubt: float = 1.0) -> Floats:
+        """Return the risk and the tube's length of each row of actions, which it overwrites.
+
+        A risk of 0 is certified, and one below 1 is safe but not home. A row of NaN stands for the
+        fallback's action. `past` judges as the last decision did, and a `doubt` of 0 by the centre
+        of the model set alone.
+        """
+        verdicts = np.empty((len(actions), 2))
+        judge_rows(self._stations, past, doubt, actions, verdicts)
+        return verdicts
 
     def retune(self) -> None:
-        """Keep an "lqr" fallback in step with the model. `decide` calls this."""
-        if self.regulator:
-            self.regulator.retune(self.station)
+        """Keep an "lqr" fallback in step with the model, once a step. `decide` calls this."""
+        step = self.learner.steps.item()
+        if self.regulator and step != self._tuned_at:
+            self._tuned_at = step
+            fallback = np.full((1, len(self.actions.proposed)), np.nan)
+            self.regulator.retune(self.station, lambda: bool(self.judge(fallback)[0, 0] == 0.0))
+
+    def _risks(self, actions: Floats) -> Floats:
+        if self._phase != "deciding":
+            raise RuntimeError(_OUT_OF_TURN[self._phase])
+        self.retune()
+        return self.judge(actions)[:, 0]
 
     def save(self, path: PathLike) -> None:
         """Write what was learned, atomically, as JSON."""
@@ -182,7 +292,7 @@ class SafetyFilter:
         The first is the set predicted for the step just decided. After a reset it is the state.
         """
         if self.plans["status"][0] == UNDECIDED:
-            return [Zonotope(self.learner.point[: len(self.spec.states)], [])]
+            return [self.state_set]
         return self._tube(self.actions.chosen)
 
     @property
@@ -207,40 +317,33 @@ class SafetyFilter:
 
     def prepare_tubes(self) -> None:
         """Compile or load the kernels of `tube` and `margin` now, not while a plant is moving."""
-        work = self.learner.reach
         self.learner.tube([self.learner.rest], steps=2)
-        self.margin(Zonotope(self.learner.point[: len(self.spec.states)], []))
-        home_margin(self.learner.program, work.registers.values)
-        has_home(self.learner.program)
+        self.judge(self.learner.rest[None].copy())
+        for key in ("safe", "home"):
+            self.margin(self.state_set, key)
 
     def _connect(self) -> None:
         """Hand the arrays to the kernels, and have those ready before the plant may move."""
+        self._guarantee = self.guarantee
+        self._skips = len(self.spec.entries) > len(self.spec.states)
         self._stations = listed([self.station])
         only, proposed = np.zeros(1, np.int64), self.actions.proposed[None]
-        self._outcome, self._missed = np.zeros((1, 2 + proposed.size)), np.zeros(1, np.bool_)
+        self._outcome = np.zeros((1, 2 + proposed.size))
         rows: tuple[Any, ...] = self._stations, only, proposed, self._outcome
         self._deciding = partial(prepared(decide_rows, *rows), *rows)
-        rows = self._stations, only, self.station.measured[None], self._missed
+        rows = self._stations, only, self.station.measured[None], self.station.flags
         self._observing = partial(prepared(observe_rows, *rows, True), *rows)
 
-    def _observe(self) -> bool:
+    def _observe(self) -> None:
         self._observing(self.learn)
-        return bool(self._missed.item())
 
     def _tube(self, action: Floats) -> list[Zonotope]:
-        learner, model, point = self.learner, self.station.past_model, self.station.past_point
-        program, values = learner.program, learner.reach.registers.values
-        sets: list[Zonotope] = []
-        arrival, end = None, program.horizon
-        for region in learner.unroll(model, point, [action], end + BEYOND_HOME):
-            sets.append(region)
-            if (room := safe_margin(program, values)) < 0:
-                return sets
-            if arrival is None and has_home(program) and home_margin(program, values) >= 0:
-                arrival, end = len(sets), len(sets) + BEYOND_HOME * (room < NEAR_LIMIT)
-            if len(sets) == end:
-                break
-        return sets[:arrival]
+        station, choices = self.station, self.learner.program.choices
+        steps = int(self.judge(action[None].copy(), past=True)[0, 1])
+        route = station.situation.route[1 : steps if len(choices) else 1]
+        actions = [action, *choices[route]]
+        past = station.past_model, station.past_point
+        return list(self.learner.unroll(*past, actions, steps, station.past_spread))
 
 
 _OUT_OF_TURN = {

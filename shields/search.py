@@ -1,12 +1,11 @@
 """Kernels that search the action box, for the nearest certified action or the least risky one."""
 
-from typing import NamedTuple
-
 import numpy as np
-from numpy.typing import DTypeLike
 
-from zrls_gym._base.arrays import Floats, Records
+from zrls_gym._base.arrays import Records
 from zrls_gym._base.jit import kernel
+from zrls_gym.shields.actions import Actions, copy, distance, restrain, within_reach
+from zrls_gym.shields.actions import empty_actions as empty_actions
 from zrls_gym.shields.certify import Situation, certifies, has_home, judge
 
 RESOLUTION = 1 / 64
@@ -21,27 +20,6 @@ _PATIENCE = 3.0
 _EXTRA_STEPS = 3
 
 
-class Actions(NamedTuple):
-    """The action box and the actions under consideration, each of shape (inputs,)."""
-
-    low: Floats
-    high: Floats
-    rest: Floats
-    proposed: Floats
-    fallback: Floats
-    target: Floats  # the far end of the line being searched
-    trial: Floats
-    chosen: Floats
-    single_precision: bool
-
-
-def empty_actions(low: Floats, high: Floats, rest: Floats, dtype: DTypeLike) -> Actions:
-    """Return the arrays for a plant that receives actions of this type."""
-    proposed, fallback, target, trial, chosen = (np.zeros(len(low)) for _ in range(5))
-    single = np.dtype(dtype) == np.float32
-    return Actions(low, high, rest, proposed, fallback, target, trial, chosen, single)
-
-
 @kernel
 def nearest(situation: Situation, actions: Actions, plan: Records) -> bool:
     """Put the nearest certified action found in `chosen`, and say whether there is one.
@@ -50,6 +28,11 @@ def nearest(situation: Situation, actions: Actions, plan: Records) -> bool:
     is tried, so most lines cost one tube. The first target is the fallback: along that line the
     proposal is scaled down. The others push one input to a limit, so a car can steer round.
     """
+    if len(situation.program.choices):
+        return _nearest_choice(situation, actions, plan)
+    copy(actions.target, actions.proposed)
+    if not within_reach(actions, actions.proposed) and _passes_at(situation, actions, plan, 1.0):
+        return True
     best = np.inf
     inputs = len(actions.proposed)
     for line in range(2 + 2 * inputs * min(inputs, 2)):
@@ -61,6 +44,24 @@ def nearest(situation: Situation, actions: Actions, plan: Records) -> bool:
         if _passes_at(situation, actions, plan, far):
             best = length * _bisect(situation, actions, plan, far, length, line == 0)
     return best < np.inf
+
+
+@kernel
+def _nearest_choice(situation: Situation, actions: Actions, plan: Records) -> bool:
+    """Try a plant's few actions from the nearest outwards, and choose the first that passes."""
+    choices, tried = situation.program.choices, 0.0
+    while tried < np.inf:
+        following = np.inf
+        for row in range(len(choices)):
+            gap = distance(actions, choices[row], actions.proposed)
+            if gap > tried:
+                following = min(following, gap)
+            elif gap == tried > 0.0:
+                copy(actions.chosen, choices[row])
+                if certifies(situation, actions.chosen, plan, situation.program.horizon):
+                    return True
+        tried = following
+    return False
 
 
 @kernel
@@ -123,7 +124,7 @@ def _passes_at(situation: Situation, actions: Actions, plan: Records, share: flo
         actions.trial[j] = actions.target[j] + (1 - share) * (
             actions.proposed[j] - actions.target[j]
         )
-    settle(actions, actions.trial)
+    restrain(actions, actions.trial)
     horizon = situation.program.horizon
     if share < 1.0 and has_home(situation.program):
         horizon = min(horizon, int(plan.longest) + _EXTRA_STEPS)
@@ -134,53 +135,37 @@ def _passes_at(situation: Situation, actions: Actions, plan: Records, share: flo
 
 
 @kernel
-def least_risky(situation: Situation, actions: Actions) -> bool:
-    """Put the least risky action found in `chosen`, and say whether it is even certified.
+def least_risky(situation: Situation, actions: Actions) -> float:
+    """Put the least risky action found in `chosen`, and return its risk.
 
-    It sweeps each input in turn, then refines. The fallback wins ties.
+    It tries each of a plant's few actions, or else sweeps each input in turn and then refines. The
+    fallback wins ties.
     """
-    copy(actions.chosen, actions.fallback)
-    horizon = situation.program.horizon
-    best = judge(situation, actions.chosen, horizon, 1.0, _PATIENCE).risk
-    for j in range(len(actions.chosen)):
+    choices = situation.program.choices
+    copy(actions.trial, actions.fallback)
+    best = _keep_if_safer(situation, actions, np.inf)
+    for row in range(len(choices)):
+        copy(actions.trial, choices[row])
+        best = _keep_if_safer(situation, actions, best)
+    for j in range(0 if len(choices) else len(actions.chosen)):
         span = (actions.high[j] - actions.low[j]) / _SWEEP
         for k in range(_SWEEP + 5):
-            if best == 0.0:
-                return True
             copy(actions.trial, actions.chosen)
             if k <= _SWEEP:
                 actions.trial[j] = actions.low[j] + k * span
             else:
                 span *= -0.5 if (k - _SWEEP) % 2 else -1.0
                 actions.trial[j] += span
-            settle(actions, actions.trial)
-            score = judge(situation, actions.trial, horizon, 1.0, _PATIENCE).risk
-            if score < best:
-                best = score
-                copy(actions.chosen, actions.trial)
-    return best == 0.0
+            restrain(actions, actions.trial)
+            best = _keep_if_safer(situation, actions, best)
+    return best
 
 
 @kernel
-def settle(actions: Actions, action: Floats) -> None:
-    """Clip and round an action, so that what is certified is exactly what the plant receives."""
-    for j in range(len(action)):
-        clipped = min(max(action[j], actions.low[j]), actions.high[j])
-        action[j] = np.float32(clipped) if actions.single_precision else clipped
-
-
-@kernel
-def distance(actions: Actions, first: Floats, second: Floats) -> float:
-    """Return the Euclidean distance, with each input measured in widths of the action box."""
-    square = 0.0
-    for j in range(len(first)):
-        if actions.high[j] > actions.low[j]:
-            square += ((first[j] - second[j]) / (actions.high[j] - actions.low[j])) ** 2
-    return float(np.sqrt(square))
-
-
-@kernel
-def copy(target: Floats, source: Floats) -> None:
-    """Copy an action. A slice assignment would allocate."""
-    for j in range(len(target)):
-        target[j] = source[j]
+def _keep_if_safer(situation: Situation, actions: Actions, best: float) -> float:
+    if best == 0.0:
+        return best
+    risk = judge(situation, actions.trial, situation.program.horizon, 1.0, _PATIENCE).risk
+    if risk < best:
+        copy(actions.chosen, actions.trial)
+    return min(risk, best)

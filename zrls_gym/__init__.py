@@ -5,7 +5,7 @@ Importing the package registers its envs.
 
 from zrls_gym import paper, registration
 from zrls_gym._base import moved
-from zrls_gym._base.errors import InputError, SpecError
+from zrls_gym._base.errors import InputError, ShieldWarning, SpecError
 from zrls_gym.learning.learner import Learner
 from zrls_gym.models.estimator import EFZRLS
 from zrls_gym.sets.matrix_zonotope import MatrixZonotope
@@ -24,6 +24,7 @@ __all__ = [
     "MatrixZonotope",
     "SafetyFilter",
     "Shield",
+    "ShieldWarning",
     "SpecError",
     "VectorShield",
     "Zonotope",

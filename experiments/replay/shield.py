@@ -29,8 +29,8 @@ class ShieldMethod:
         centers = np.full((rows, ahead, size), np.nan)
         generators = np.zeros((*centers.shape, learner.reach.generators.shape[1]))
         tubes = Tubes(warm_up, centers, generators)
-        arrays = learner.program, learner.model, learner.reach, learner.point, learner.steps
-        width = _follow(*arrays, inputs, next_states, tubes)
+        arrays = learner.program, learner.model, learner.reach, learner.point, learner.spread
+        width = _follow(*arrays, learner.steps, inputs, next_states, tubes)
         return tubes._replace(generators=generators[..., :width])
 
 
@@ -40,6 +40,7 @@ def _follow(
     model: ModelSet,
     reach: Reach,
     point: Floats,
+    spread: Floats,
     steps: Ints,
     inputs: Floats,
     next_states: Floats,
@@ -49,7 +50,7 @@ def _follow(
     rows, ahead, size = tubes.centers.shape
     widest = 0
     for k in range(rows):
-        width = start(program, reach, point)
+        width = start(program, reach, point, spread)
         for step in range(min(ahead, len(inputs) - k) if k >= tubes.warm_up else 0):
             load_action(program, reach, inputs[k + step], width)
             width = advance(program, model, reach, width, step + 1.0, 1.0)
@@ -59,5 +60,5 @@ def _follow(
                 tubes.centers[k, step, i] = reach.registers.values[i].center
                 for g in range(width):
                     tubes.generators[k, step, i, g] = reach.generators[i, g]
-        observe(program, model, reach, point, steps, inputs[k], next_states[k], True)
+        observe(program, model, reach, point, spread, steps, inputs[k], next_states[k], True)
     return widest

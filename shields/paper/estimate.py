@@ -14,6 +14,8 @@ from zrls_gym._base.arrays import Floats, Ints
 from zrls_gym._base.jit import allocating_kernel, kernel
 from zrls_gym.paper.published import COVARIANCE, RADIUS
 from zrls_gym.paper.transitions import survey
+from zrls_gym.reach.enclosure import run_tape
+from zrls_gym.reach.tube import load_action, start
 from zrls_gym.sets.reduction import reduce_generators
 from zrls_gym.shields.station import Stations, observe_at
 from zrls_gym.spec.schema import MAX_ORDER, Spec
@@ -60,22 +62,27 @@ def initial_estimate(spec: Spec) -> Estimate:
 
 
 @allocating_kernel
-def learn_at(stations: Stations, estimate: Estimate, learn: bool) -> bool:
-    """Take in the only station's measurement, and say whether it was a miss."""
+def learn_at(stations: Stations, estimate: Estimate, learn: bool) -> None:
+    """Take in the only station's measurement."""
     station = stations[0]
     situation, after = station.situation, station.measured
     point, n_states = situation.point, len(after)
     row, noise = np.ones(len(estimate.root)), np.empty(n_states)
-    for j in range(len(row) - 1):
-        row[1 + j] = point[j] if j < n_states else station.actions.chosen[j - n_states]
+    program, reach = situation.program, situation.reach
+    # The terms of the affine model are the regressors, with the inputs as late as the spec says.
+    width = start(program, reach, point, situation.spread[:0])
+    load_action(program, reach, station.actions.chosen, width)
+    run_tape(program.tape, reach.registers, program.terms_start, len(program.tape), width)
+    values, defined = reach.registers.values, True
+    for j in range(1, len(row)):
+        row[j] = values[program.terms[0, j]].center
+    for i in range(n_states):
+        noise[i] = values[program.noise[i]].high + 2 * program.variables[i].sensor
+        defined &= math.isfinite(noise[i])
     # No affine model can follow a jump of 2π, so the step is learned without it.
     for i in estimate.angles:
         after[i] -= math.tau * np.rint((after[i] - point[i]) / math.tau)
-    missed = observe_at(stations[0], False)
-    defined = True
-    for i in range(n_states):
-        noise[i] = situation.reach.registers.values[situation.program.noise[i]].high
-        defined &= math.isfinite(noise[i])
+    observe_at(stations[0], False)
     # A step whose noise bound is undefined teaches nothing.
     if learn and defined:
         _update(estimate, row, after, noise)
@@ -86,7 +93,6 @@ def learn_at(stations: Stations, estimate: Estimate, learn: bool) -> bool:
         if learn and turns != 0.0:
             _shift(estimate, i, -turns)
     publish_at(stations, estimate)
-    return missed
 
 
 @allocating_kernel

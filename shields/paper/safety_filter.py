@@ -49,7 +49,9 @@ class PaperFilter(SafetyFilter):
         angles = self._estimate.angles
         start[angles] -= math.tau * np.rint(start[angles] / math.tau)
         super().reset(start, forget=forget)
-        if forget:
+        if self.spec.on_reset == "forget":
+            self._estimate = initial_estimate(self._stated)
+        elif forget:
             self._estimate = copy.deepcopy(self._initial_estimate)
         publish_at(self._stations, self._estimate)
 
@@ -61,8 +63,8 @@ class PaperFilter(SafetyFilter):
         super()._connect()
         prepared(learn_at, self._stations, self._estimate, True)
 
-    def _observe(self) -> bool:
-        return learn_at(self._stations, self._estimate, self.learn)
+    def _observe(self) -> None:
+        learn_at(self._stations, self._estimate, self.learn)
 
 
 def _affine_spec(spec: Spec) -> Spec:
@@ -71,6 +73,8 @@ def _affine_spec(spec: Spec) -> Spec:
     The latter keep a coefficient of 0, so all that they add to a tube is the drift term.
     """
     data: dict[str, Any] = {**spec.to_dict(), "angles": [], "order": ORDER, "model": {}}
+    if spec.given:
+        raise SpecError('given: method "paper" learns every state: use method "zrls"')
     for state in spec.states:
         if spec.noise(state) is None:
             raise SpecError(

@@ -104,7 +104,7 @@ def test_a_saved_model_is_what_a_seed_returns_to(tmp_path):
     again.reset(seed=3)
     assert learned(again) == learned(env)
     with pytest.raises(InputError, match="different spec"):
-        shielded(cart_spec(horizon=9), model=tmp_path / "model.json")
+        Shield(Cart(), cart_spec(model={}), model=tmp_path / "model.json")
 
 
 def test_frozen_learning_keeps_the_ranges():

@@ -14,6 +14,10 @@ class SpecError(InputError):
     """A spec that cannot be used. The message starts with the place in the spec."""
 
 
+class ShieldWarning(UserWarning):
+    """The shield goes on, but with less than was asked of it. The message names the mend."""
+
+
 class MissingExtraError(ImportError):
     """An optional dependency is absent. The message names the install command."""
 

@@ -1,23 +1,23 @@
 """The set of models of one plant, learned from its steps, and the tubes that follow from it."""
 
 from collections.abc import Iterator, Sequence
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from zrls_gym._base.arrays import Floats, filled, shaped
+from zrls_gym._base.arrays import Floats, filled, finite, shaped, sized
 from zrls_gym._base.errors import InputError
 from zrls_gym._base.files import PathLike
 from zrls_gym.learning import update
 from zrls_gym.models import model_file
-from zrls_gym.models.model_set import ModelSet, copy_model, empty_model_set, set_box
+from zrls_gym.models.model_set import ModelSet, copy_model
+from zrls_gym.models.prior import UNKNOWN_RANGE as UNKNOWN_RANGE
+from zrls_gym.models.prior import prior
 from zrls_gym.reach import tube
-from zrls_gym.reach.program import compile_spec
+from zrls_gym.reach.program import compile_spec, rest_action
 from zrls_gym.sets.zonotope import Zonotope
-from zrls_gym.spec.schema import Spec, SpecLike, load_spec
-
-UNKNOWN_RANGE = (-1e6, 1e6)
-"""The range of a coefficient for which the spec states none."""
+from zrls_gym.spec.schema import SpecLike, load_spec
 
 
 class Learner:
@@ -43,31 +43,47 @@ class Learner:
         if (self.low > self.high).any():
             raise InputError("the action limit low exceeds high: swap them")
         self.program = compile_spec(self.spec, self.low, self.high)
-        self.model = _prior(self.spec)
+        self.model = prior(self.spec)
         self.reach = tube.empty_reach(self.program)
-        self.rest = np.clip(
-            [self.spec.rest.get(name, 0.0) for name in self.spec.inputs], self.low, self.high
-        )
+        self.rest = rest_action(self.spec, self.low, self.high)
         """The action that `prev` assumes before the first step."""
         self.point = np.zeros(len(self.program.variables))
-        """The latest measured state, followed by the lags."""
+        """The centre of the box that holds the latest state, followed by the lags."""
+        self.spread = np.zeros(len(self.point))
+        """The half-widths of that box, which are zero where the sensor is exact."""
         self.steps = np.zeros(1, np.int64)
         """The steps since the last reset, in an array so that kernels can count."""
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "spread" in state:
+            vars(self).update(state)
+            return
+        # An earlier release's pickle: its program is compiled anew, and what it learned is kept.
+        vars(self).update(vars(Learner(state["spec"], state["low"], state["high"])))
+        copy_model(self.model, state["model"])
+        self.point[:], self.steps[:] = state["point"], state["steps"]
+
+    @property
+    def state_set(self) -> Zonotope:
+        """The box that holds the latest state: its measurement, cut by its prediction."""
+        n_states = len(self.spec.states)
+        spread = self.spread[:n_states]
+        return Zonotope(self.point[:n_states], np.diag(spread)[:, spread > 0])
+
     def reset(self, state: ArrayLike) -> None:
-        """Start an episode at `state`, as if the plant had been at rest there. The model stays."""
+        """Start an episode at `state`, as if the plant had been at rest there.
+
+        The model stays, unless the spec says `on_reset = "forget"`.
+        """
         self.point[:] = self.at_rest(self.checked_state(state))
+        self.spread[:] = self.program.variables["sensor"]
         self.steps[0] = 0
+        if self.spec.on_reset == "forget":
+            copy_model(self.model, prior(self.spec))
 
     def at_rest(self, state: Floats) -> Floats:
         """Return the states and lags of a plant that has stood at `state` for ever."""
-        registers = np.concatenate([self.point, self.rest])
-        registers[: len(state)] = state
-        for lag in range(len(state), len(self.point)):
-            registers[lag] = registers[self.program.variables["source"][lag]]
-        point = registers[: len(self.point)]
-        tube.wrap_angles(self.program.variables, point)
-        return point
+        return tube.at_rest(self.program, state, self.rest)
 
     def observe(self, action: ArrayLike, state: ArrayLike, learn: bool = True) -> bool:
         """Take in that `action` led to `state`, and say whether that was outside the prediction.
@@ -79,13 +95,15 @@ class Learner:
 
     def observe_checked(self, action: Floats, state: Floats, learn: bool) -> bool:
         """`observe`, for contiguous float64 arrays known to be finite and of the right length."""
-        return update.observe(
-            self.program, self.model, self.reach, self.point, self.steps, action, state, learn
-        )
+        arrays = self.program, self.model, self.reach, self.point, self.spread, self.steps
+        return bool(update.observe(*arrays, action, state, learn) & update.MISSED)
 
     def checked_state(self, state: ArrayLike) -> Floats:
-        """Return `state` as a new array, or say what is wrong with it."""
-        return shaped("state", state, (len(self.spec.states),))
+        """Return `state` as a new array, without skipped entries, or say what is wrong with it."""
+        spec = self.spec
+        if len(spec.entries) > len(spec.states) and np.shape(state) == (len(spec.entries),):
+            state = np.asarray(state)[spec.kept]
+        return sized("state", finite("state", state), (len(spec.states),))
 
     def tube(self, actions: Sequence[ArrayLike], steps: int | None = None) -> list[Zonotope]:
         """Return sets that hold the next states, under `actions` and then the fallback.
@@ -98,11 +116,16 @@ class Learner:
         return list(sets)
 
     def unroll(
-        self, model: ModelSet, point: Floats, actions: Sequence[ArrayLike], steps: int
+        self,
+        model: ModelSet,
+        point: Floats,
+        actions: Sequence[ArrayLike],
+        steps: int,
+        spread: Floats | None = None,
     ) -> Iterator[Zonotope]:
         """Yield the sets of `tube` for any model and start, each loaded in `self.reach`."""
         program, work, n_states = self.program, self.reach, len(self.spec.states)
-        width = tube.start(program, work, point)
+        width = tube.start(program, work, point, self.spread if spread is None else spread)
         for step in range(steps):
             if step < len(actions):
                 action = shaped("action", actions[step], self.low.shape)
@@ -129,16 +152,5 @@ class Learner:
         model_file.save(path, self.spec, self.model)
 
     def load(self, path: PathLike) -> None:
-        """Read what `save` wrote under the same spec."""
-        copy_model(self.model, model_file.load(path, self.spec, _prior(self.spec)))
-
-
-def _prior(spec: Spec) -> ModelSet:
-    """Return the set of all models that the spec's ranges allow."""
-    model = empty_model_set([len(spec.terms(state)) for state in spec.states], spec.order)
-    for state, row in zip(spec.states, model.coefficients, strict=True):
-        for j, limits in enumerate(spec.terms(state).values()):
-            row["floor"][j], row["ceiling"][j] = limits or UNKNOWN_RANGE
-        row["drift"][: len(spec.terms(state))] = spec.drift(state)
-    set_box(model, model.coefficients["floor"], model.coefficients["ceiling"])
-    return model
+        """Read what `save` wrote under the same terms and bounds."""
+        copy_model(self.model, model_file.load(path, self.spec, prior(self.spec)))

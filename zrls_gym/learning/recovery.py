@@ -14,15 +14,15 @@ _DECAY = 0.99
 _MAX_LEVERAGE = 10.0
 _MAX_INFLATION = 64.0
 _MAX_STRETCH = 8.0
-_SUSPECT_STRIKES = 2.5  # three misses within about twenty steps
+SUSPECT_STRIKES = 2.5  # three misses within about twenty steps
 
 
 @kernel
 def is_suspect(output: Records, missed: bool) -> bool:
     """Count a miss, and say whether there have been too many close together to blame a jump."""
-    if output.strikes < _SUSPECT_STRIKES:
+    if output.strikes < SUSPECT_STRIKES:
         output.strikes = _DECAY * output.strikes + missed
-    return bool(output.strikes >= _SUSPECT_STRIKES)
+    return bool(output.strikes >= SUSPECT_STRIKES)
 
 
 @kernel

@@ -15,13 +15,19 @@ from zrls_gym.learning.recovery import (
     restart,
 )
 from zrls_gym.models.model_set import ModelSet, age, confine, contract, correct
+from zrls_gym.models.prior import UNKNOWN_RANGE
 from zrls_gym.reach.enclosure import run_tape
 from zrls_gym.reach.program import CALIBRATED, Program
-from zrls_gym.reach.tube import Reach, expect, load_action, noise_bound, start, wrap_angles
+from zrls_gym.reach.tube import Change, Reach, expect, load_action, noise_bound, start, wrap_angles
 
 _AVERAGING = 0.25
 """A calibrated bound covers the worst recent error. Over many rows such errors mostly cancel, so a
 row is fitted with this share of it."""
+
+
+MISSED, JUMPED = 1, 2
+"""Flags of a step: a learned state, or a given one, was measured outside its prediction."""
+_UNSTATED = UNKNOWN_RANGE[1] - UNKNOWN_RANGE[0]
 
 
 @kernel
@@ -30,60 +36,118 @@ def observe(
     model: ModelSet,
     reach: Reach,
     point: Floats,
+    spread: Floats,
     steps: Ints,
     action: Floats,
     measured: Floats,
     learn: bool,
-) -> bool:
-    """Take in the step from `point` under `action` to `measured`, and say whether it was a miss.
+) -> int:
+    """Take in the step from `point ± spread` under `action` to `measured`, and return its flags.
 
-    `point`, the states and their lags, then moves on, as does the count `steps[0]`. Without `learn`
-    the set only ages.
+    That box, of the states and their lags, then moves on, as does the count `steps[0]`. Without
+    `learn` the model set only ages.
     """
     learn &= steps[0] >= program.warm_up
     steps[0] += 1
-    width = start(program, reach, point)
+    width = start(program, reach, point, spread)
     load_action(program, reach, action, width)
     run_tape(program.tape, reach.registers, program.terms_start, len(program.tape), width)
-    missed = False
     for i in range(len(point) - 1, len(measured) - 1, -1):
-        point[i] = reach.registers.values[program.variables[i].source].center
+        source = program.variables[i].source
+        point[i] = reach.registers.values[source].center
+        spread[i] = spread[source] if source < len(point) else 0.0
+    flags = 0
     for i in range(len(measured)):
-        change = measured[i] - point[i]
-        if program.variables[i].angle >= 0:
-            change -= 2 * math.pi * np.rint(change / (2 * math.pi))
-        missed |= _observe_output(program, model, reach, i, change, learn)
-        point[i] = point[i] + change if program.variables[i].angle >= 0 else measured[i]
+        if _observe_state(program, model, reach, i, width, point, spread, measured[i], learn):
+            flags |= JUMPED if program.variables[i].given else MISSED
+    for i in range(len(measured) if flags & MISSED else 0):
+        # Predictions have been proved wrong, so they may not cut any measurement.
+        point[i], spread[i] = reach.center[i], program.variables[i].sensor
     wrap_angles(program.variables, point)
-    return missed
+    return flags
 
 
 @kernel
-def _observe_output(
-    program: Program, model: ModelSet, reach: Reach, i: int, change: float, learn: bool
+def _observe_state(
+    program: Program,
+    model: ModelSet,
+    reach: Reach,
+    i: int,
+    width: int,
+    point: Floats,
+    spread: Floats,
+    measured: float,
+    learn: bool,
 ) -> bool:
-    output = model.outputs[i]
-    expected = expect(program, model, reach, i, 1.0)
-    residual = abs(change - expected.center)
-    allowed = expected.radius + expected.remainder + noise_bound(output, expected.stated_noise)
-    missed = residual > allowed
+    """Check, learn and move on one state, and say whether it was outside its prediction.
+
+    Its measurement is left in `reach.center`, turned as `point` is if it is an angle.
+    """
+    variable, sure = program.variables[i], program.noise[i] != CALIBRATED
+    expected = expect(program, model, reach, i, width, 1.0)
+    carried = 0.0  # what is unknown about the last state, as it shows in this one
+    for g in range(width):
+        carried += abs(reach.generators[i, g])
+    noise = noise_bound(model.outputs[i], expected.stated_noise)
+    radius = carried + expected.radius + expected.remainder + noise
+    if variable.angle >= 0:
+        # Of the turns that the measurement may stand for, the prediction must single out one.
+        told = radius + variable.sensor < math.pi
+        turn = measured - point[i] - (expected.center if told else 0.0)
+        measured -= math.tau * np.rint(turn / math.tau)
+        if not told and sure and _has_ranges(model, i):
+            learn, radius = False, np.inf
+    change, unseen = measured - point[i], carried + variable.sensor
+    error = change - expected.center
+    missed = abs(error) > radius + variable.sensor
     age(model, i)
     # A term that is undefined here has predicted nothing and teaches nothing.
-    if learn and residual + allowed < np.inf:
-        rounding = expected.remainder + ROUNDING * (abs(change) + expected.radius)
-        if program.noise[i] == CALIBRATED:
-            calibrate(output, expected, residual, missed)
-            surprise = residual / allowed if allowed > 0.0 else 1.0
-            forget(model, i, reach.phi, program.forgetting, surprise)
-            sure, noise, fits = False, _AVERAGING * output.slack + rounding, True
-        else:
-            if is_suspect(output, missed):
-                inflate(output, expected, residual)
-            sure, noise = True, noise_bound(output, expected.stated_noise) + rounding
-            fits = not missed or restart(model, i, reach.phi, change, noise)
-        if fits:
-            correct(model, i, reach.phi, change, noise, sure)
-        if fits and sure:
-            contract(model, i, reach.phi, change, noise)
+    if learn and abs(error) + radius < np.inf and not variable.given:
+        _learn(program, model, reach, i, expected, change, unseen, missed)
     confine(model, i, reach.phi)
+
+    low, high = -variable.sensor, variable.sensor
+    if sure and not missed and radius < np.inf and high > 0.0:
+        low, high = max(low, -error - radius), min(high, radius - error)
+    reach.center[i], point[i] = measured, measured + (low + high) / 2
+    spread[i] = (high - low) / 2 + ROUNDING * abs(measured) if variable.sensor else 0.0
     return bool(missed)
+
+
+@kernel
+def _learn(
+    program: Program,
+    model: ModelSet,
+    reach: Reach,
+    i: int,
+    expected: Change,
+    change: float,
+    unseen: float,
+    missed: bool,
+) -> None:
+    """Fit output `i` to a change, of which up to `unseen` is due to the sensors."""
+    output, residual = model.outputs[i], abs(change - expected.center)
+    rounding = expected.remainder + ROUNDING * (abs(change) + expected.radius)
+    if program.noise[i] == CALIBRATED:
+        allowed = expected.radius + expected.remainder + output.slack + unseen
+        calibrate(output, expected, residual, missed)
+        surprise = residual / allowed if allowed > 0.0 else 1.0
+        forget(model, i, reach.phi, program.forgetting, surprise)
+        sure, noise, fits = False, _AVERAGING * output.slack + rounding, True
+    else:
+        if is_suspect(output, missed):
+            inflate(output, expected, max(0.0, residual - unseen))
+        sure, noise = True, noise_bound(output, expected.stated_noise) + rounding + unseen
+        fits = not missed or restart(model, i, reach.phi, change, noise)
+    if fits:
+        correct(model, i, reach.phi, change, noise, sure)
+    if fits and sure:
+        contract(model, i, reach.phi, change, noise)
+
+
+@kernel
+def _has_ranges(model: ModelSet, i: int) -> bool:
+    for j in range(model.outputs[i].terms):
+        if model.coefficients[i, j].ceiling - model.coefficients[i, j].floor >= _UNSTATED:
+            return False
+    return True

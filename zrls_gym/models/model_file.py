@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from zrls_gym._base.arrays import shaped
+from zrls_gym._base.arrays import Records, shaped
 from zrls_gym._base.errors import InputError
 from zrls_gym._base.files import PathLike, read_bytes, write_text
 from zrls_gym.models.model_set import ModelSet
@@ -15,7 +15,6 @@ FORMAT = "zrls-gym model"
 VERSION = 1
 MAX_BYTES = 200_000_000
 
-_LABELS = ("units", "stated_guarantee")
 _COEFFICIENT_FIELDS = ("center", "low", "high", "floor", "ceiling")
 _OUTPUT_MINIMA = {"inflation": 1.0, "slack": 0.0, "strikes": 0.0, "rows": 0.0, "stretch": 1.0}
 
@@ -38,14 +37,21 @@ def save(path: PathLike, spec: Spec, model: ModelSet) -> None:
 
 
 def load(path: PathLike, spec: Spec, model: ModelSet) -> ModelSet:
-    """Fill `model`, a new set for `spec`, from a file saved under that spec, and return it."""
+    """Fill `model`, a new set for `spec`, from a file, and return it.
+
+    What was learned rests on the terms and their bounds, so those must be the same. Only a range
+    may have narrowed, since the learned set can then be cut by it.
+    """
     document = _read(path)
     try:
         saved = load_spec(dict(document["spec"]))
-        changed = [key for key, value in _meaning(spec).items() if _meaning(saved)[key] != value]
+        changed = _changes(saved, spec)
         if not changed:
             for i, state in enumerate(spec.states):
+                ranges = model.coefficients[i].copy()
                 _fill(model, i, document["states"][state])
+                if saved.terms(state) != spec.terms(state):
+                    _cut(model, i, ranges)
     except (KeyError, TypeError, ValueError, OverflowError) as error:
         cause = f"{error} is missing" if isinstance(error, KeyError) else error
         raise InputError(f"{path} is a damaged model ({cause}): save it again") from None
@@ -75,15 +81,37 @@ def _read(path: PathLike) -> dict[str, Any]:
     return document
 
 
-def _meaning(spec: Spec) -> dict[str, Any]:
-    """Return each key that bears on behaviour, with defaults filled in and terms in order."""
-    meaning = {key: value for key, value in spec if key not in _LABELS}
-    meaning["horizon"] = spec.steps_ahead
-    meaning["model"] = [
-        (list(spec.terms(state).items()), spec.noise(state), spec.drift(state))
-        for state in spec.states
-    ]
-    return meaning
+def _changes(saved: Spec, spec: Spec) -> list[str]:
+    """Return the keys whose change makes a saved model meaningless."""
+    keys = ("states", "inputs", "angles", "order")
+    changed = [key for key in keys if getattr(saved, key) != getattr(spec, key)]
+    if changed:
+        return changed
+    for state in spec.states:
+        if _meaning(saved, state) != _meaning(spec, state) or any(
+            old is not None and (new is None or new[0] < old[0] or new[1] > old[1])
+            for old, new in zip(*(s.terms(state).values() for s in (saved, spec)), strict=True)
+        ):
+            changed.append(f"model.{state}")
+    return [*changed, "define"] if changed and saved.define != spec.define else changed
+
+
+def _meaning(spec: Spec, state: str) -> tuple[Any, ...]:
+    """Return a state's terms and noise, with their definitions written out, and its drift."""
+    noise = None if state in spec.given else spec.noise(state)
+    texts = [*spec.terms(state), *([] if noise is None else [noise])]
+    return [spec.expression(text, f"model.{state}") for text in texts], spec.drift(state)
+
+
+def _cut(model: ModelSet, i: int, ranges: Records) -> None:
+    """Confine output `i` to narrower ranges. If it lies outside them, it starts afresh."""
+    row, terms = model.coefficients[i], model.outputs["terms"][i]
+    low, high = np.maximum(row["low"], ranges["low"]), np.minimum(row["high"], ranges["high"])
+    row["floor"], row["ceiling"], row["low"], row["high"] = ranges["low"], ranges["high"], low, high
+    model.outputs["stretch"][i] = 1.0
+    if (low > high).any():
+        row[:], model.outputs["size"][i] = ranges, terms
+        model.generators[i, :terms, :terms] = np.diag((row["high"] - row["low"])[:terms] / 2)
 
 
 def _fill(model: ModelSet, i: int, saved: dict[str, Any]) -> None:

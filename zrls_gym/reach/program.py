@@ -8,8 +8,9 @@ from zrls_gym._base.arrays import Floats, Ints, Records
 from zrls_gym._base.errors import SpecError
 from zrls_gym.reach.linearization import CLIP, LINEAR
 from zrls_gym.reach.tape import Instruction, TapeWriter
-from zrls_gym.spec.expressions import Constraint, Expression, Variable, variables
+from zrls_gym.spec.expressions import Constraint, Expression, Operation, Variable, variables
 from zrls_gym.spec.schema import Spec
+from zrls_gym.spec.timing import delayed, one_step_later, present_inputs, rate_limit, substitute
 
 MAX_VARIABLES = 128
 CALIBRATED = -1
@@ -20,19 +21,27 @@ VARIABLE = np.dtype(
         ("source", np.int64),  # for a lag, the register that it copies at each step
         ("angle", np.int64),  # for an angle and its lags, the angle's register; else -1
         ("periodic", np.int64),  # whether no expression can tell a whole turn of that angle
+        ("given", np.int64),  # whether it is a state that is measured and never learned
+        ("sensor", np.float64),  # the bound on its measurement's error
     ]
 )
 CONSTRAINT = np.dtype(
     [("register", np.int64), ("low", np.float64), ("high", np.float64), ("scale", np.float64)]
 )
+RATE = np.dtype(
+    [("input", np.int64), ("last", np.int64), ("low", np.float64), ("high", np.float64)]
+)
+"""low ≤ input - last ≤ high, where `last` is the register of the input's previous value."""
+
+_ERROR = Variable("±")
 
 
 class Program(NamedTuple):
     """A compiled spec.
 
-    The tape's registers are, in order: the states, their lags (`prev`), the inputs, and three
-    sections of instructions, for the constraints, the fallback and the terms. An input's own
-    instruction clips the fallback's result to the action space.
+    The tape's registers are, in order: the states, their lags (`prev`), the inputs, one that
+    always holds 0 ± 1, and three sections of instructions, for the constraints, the fallback and
+    the terms. An input's own instruction clips the fallback's result to the action space.
     """
 
     tape: Records  # (registers,) of INSTRUCTION
@@ -47,29 +56,39 @@ class Program(NamedTuple):
     horizon: int
     warm_up: int  # steps after a reset until the lags in the terms hold measurements
     forgetting: float
+    # The defaults only let the pickles of an earlier release be read.
+    rates: Records = None  # of RATE
+    choices: Floats = np.zeros((0, 0))  # (actions, inputs); no rows if any action can be taken
+    delay: int = 0
+    sensed: bool = False  # whether any state is measured with an error
 
 
 def compile_spec(spec: Spec, low: Floats, high: Floats) -> Program:
     """Compile a spec for actions between `low` and `high`, checking its expressions."""
     for name in spec.define:
         spec.expression(name, f"define.{name}")
-    safe, home = _constraints(spec, "safe"), _constraints(spec, "home")
+    (safe, rates), home = _safe(spec), _home(spec)
     fallback = _fallback(spec)
     terms = [
-        [spec.expression(term, f"model.{state}.terms") for term in spec.terms(state)]
-        for state in spec.states
+        [delayed(spec, spec.expression(term, f"model.{s}.terms")) for term in spec.terms(s)]
+        for s in spec.states
     ]
     noise = {i: _noise(spec, s) for i, s in enumerate(spec.states) if spec.noise(s) is not None}
     modelled = [*(term for row in terms for term in row), *noise.values()]
-    carried = _carried(spec, [*(c.expression for c in safe + home), *fallback, *modelled])
+    last_actions = [Variable(name, 1) for name in rates]
+    carried = _carried(
+        spec, [*(c.expression for c in safe + home), *fallback, *modelled, *last_actions]
+    )
 
-    writer = TapeWriter([*carried, *(Variable(name) for name in spec.inputs)])
-    constraints = [(writer.write(c.expression), c.low, c.high, _scale(c)) for c in safe + home]
+    writer = TapeWriter([*carried, *(Variable(name) for name in spec.inputs), _ERROR])
+    constraints = [(writer.write(c.expression), c.low, c.high, c.scale) for c in safe + home]
     fallback_start = len(writer)
-    actions = [
-        _write_feedback(writer, len(carried)) if spec.uses_lqr else writer.write(law)
-        for law in fallback
-    ]
+    actions = _write_fallback(spec, writer, carried, fallback)
+    rate_rows = []
+    for name, limits in rates.items():
+        j, last = spec.inputs.index(name), writer.variables[Variable(name, 1)]
+        actions[j] = _write_rate_limit(writer, actions[j], last, *limits)
+        rate_rows.append((j, last, *limits))
     for j, register in enumerate(actions):
         clip = Instruction(CLIP, register, register, low[j], high[j])
         writer.instructions[len(carried) + j] = clip
@@ -83,7 +102,7 @@ def compile_spec(spec: Spec, low: Floats, high: Floats) -> Program:
     ]
 
     results = [*(row[0] for row in constraints), *actions, *map(writer.write, modelled)]
-    return Program(
+    program = Program(
         tape=writer.finish(),
         variables=_describe(spec, carried, writer, results),
         constraints=np.array(constraints, dtype=CONSTRAINT),
@@ -96,27 +115,81 @@ def compile_spec(spec: Spec, low: Floats, high: Floats) -> Program:
         horizon=spec.steps_ahead,
         warm_up=max((used.lag for tree in modelled for used in variables(tree)), default=0),
         forgetting=spec.forgetting,
+        rates=np.array(rate_rows, dtype=RATE),
+        choices=_choices(spec, low, high),
+        delay=spec.delay,
+        sensed=any(spec.sensor.values()),
     )
+    if spec.uses_lqr:
+        set_feedback(program, np.zeros((len(low), len(carried))), rest_action(spec, low, high))
+    return program
+
+
+def rest_action(spec: Spec, low: Floats, high: Floats) -> Floats:
+    """Return the action that `prev` and `delay` assume before an episode's first step."""
+    return np.clip([spec.rest.get(name, 0.0) for name in spec.inputs], low, high)
 
 
 def set_feedback(program: Program, gain: Floats, offset: Floats) -> None:
     """Make an "lqr" fallback `gain @ variables + offset`, by rewriting its instructions."""
-    section = program.tape[program.fallback_start : program.terms_start].reshape(gain.shape)
+    first = program.fallback_start + np.count_nonzero(program.variables["sensor"])
+    section = program.tape[first : first + gain.size].reshape(gain.shape)
     section["b"], section["c"][:, 0] = gain, offset
 
 
-def _write_feedback(writer: TapeWriter, n_variables: int) -> int:
-    """Write a sum over all variables, for `set_feedback` to give its weights."""
+def _write_fallback(
+    spec: Spec, writer: TapeWriter, carried: list[Variable], laws: list[Expression]
+) -> list[int]:
+    """Write each input's law. It reads measurements, whose error is new at every step."""
+
+    def measured(variable: Variable) -> Expression:
+        error = spec.sensor.get(variable.name)
+        return Operation("+", (variable, Operation("*", (error, _ERROR)))) if error else variable
+
+    if not spec.uses_lqr:
+        return [writer.write(substitute(law, measured)) for law in laws]
+    readings = [writer.write(measured(variable)) for variable in carried]
+    return [_write_sum(writer, readings) for _ in laws]
+
+
+def _write_sum(writer: TapeWriter, registers: list[int]) -> int:
+    """Write a sum, for `set_feedback` to give its weights.
+
+    They start at 1, so that an angle in the sum is known to make it jump at ±π.
+    """
     total = 0
-    for register in range(n_variables):
-        total = writer.append(Instruction(LINEAR, total, register, float(register > 0)))
+    for k, register in enumerate(registers):
+        total = writer.append(Instruction(LINEAR, total, register, float(k > 0), 1.0))
     return total
 
 
-def _constraints(spec: Spec, key: str) -> list[Constraint]:
+def _write_rate_limit(writer: TapeWriter, law: int, last: int, low: float, high: float) -> int:
+    step = writer.append(Instruction(LINEAR, law, last, 1.0, -1.0))
+    step = writer.append(Instruction(CLIP, step, step, low, high))
+    return writer.append(Instruction(LINEAR, step, last, 1.0, 1.0))
+
+
+def _safe(spec: Spec) -> tuple[list[Constraint], dict[str, tuple[float, float]]]:
+    """Return the constraints that tubes must keep, and the rate limits that clipping keeps."""
+    kept: list[Constraint] = []
+    rates: dict[str, tuple[float, float]] = {}
+    for index, text in enumerate(spec.safe):
+        for constraint in spec.constraints(text, f"safe[{index}]"):
+            if limit := rate_limit(spec, constraint):
+                name, low, high = limit
+                least, most = rates.get(name, (low, high))
+                rates[name] = max(low, least), min(high, most)
+            elif present_inputs(spec, constraint.expression):
+                kept.append(one_step_later(constraint))
+            else:
+                kept.append(constraint)
+    return kept, rates
+
+
+def _home(spec: Spec) -> list[Constraint]:
     found = []
-    for index, text in enumerate(getattr(spec, key)):
-        place = f"{key}[{index}]"
+    for index, text in enumerate(spec.home):
+        place = f"home[{index}]"
         for constraint in spec.constraints(text, place):
             _refuse_inputs(spec, constraint.expression, place)
             found.append(constraint)
@@ -139,16 +212,30 @@ def _noise(spec: Spec, state: str) -> Expression:
     bound = spec.expression(spec.noise(state) or 0.0, place)
     if isinstance(bound, float) and bound < 0:
         raise SpecError(f"{place}: {bound} is negative: a bound is a half-width, so give 0 or more")
-    return bound
+    return delayed(spec, bound)
+
+
+def _choices(spec: Spec, low: Floats, high: Floats) -> Floats:
+    for index, row in enumerate(spec.actions or ()):
+        if len(row) != len(spec.inputs):
+            raise SpecError(
+                f"actions[{index}]: it has {len(row)} values for {len(spec.inputs)} inputs: "
+                "give one for each"
+            )
+    rows = np.array(spec.actions or np.zeros((0, len(low))), np.float64)
+    inside = np.clip(rows, low, high)
+    # Limits may have been rounded to single precision.
+    if not np.allclose(rows, inside, rtol=1e-6, atol=0.0):
+        raise SpecError(f"actions: a row lies outside the action limits, {low} to {high}: mend it")
+    return inside
 
 
 def _refuse_inputs(spec: Spec, expression: Expression, place: str) -> None:
-    for name, lag in variables(expression):
-        if name in spec.inputs and lag == 0:
-            raise SpecError(
-                f"{place}: the input {name!r} is not known yet here: "
-                f"use states, or prev({name}) for the last action"
-            )
+    for name in present_inputs(spec, expression):
+        raise SpecError(
+            f"{place}: the input {name!r} is not known yet here: "
+            f"use states, or prev({name}) for the last action"
+        )
 
 
 def _carried(spec: Spec, expressions: list[Expression]) -> list[Variable]:
@@ -169,15 +256,9 @@ def _describe(
     rows = []
     for name, lag in carried:
         source = writer.variables[Variable(name, lag - 1)] if lag else -1
+        angle, periodic = -1, True
         if name in spec.angles:
             family = [r for r, variable in enumerate(carried) if variable.name == name]
-            rows.append((source, family[0], writer.periodic(family, results)))
-        else:
-            rows.append((source, -1, True))
+            angle, periodic = family[0], writer.periodic(family, results)
+        rows.append((source, angle, periodic, name in spec.given, spec.sensor.get(name, 0.0)))
     return np.array(rows, dtype=VARIABLE)
-
-
-def _scale(constraint: Constraint) -> float:
-    """Return the size against which a margin is measured, so that constraints can be compared."""
-    ends = [abs(end) for end in (constraint.low, constraint.high) if np.isfinite(end)]
-    return ((constraint.high - constraint.low) / 2 if len(ends) == 2 else ends[0]) or 1.0

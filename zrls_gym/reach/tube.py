@@ -13,6 +13,7 @@ from zrls_gym._base.arrays import Floats, Records
 from zrls_gym._base.jit import hot_kernel, kernel
 from zrls_gym._base.rounding import ROUNDING
 from zrls_gym.models.model_set import ModelSet, interval, predict
+from zrls_gym.reach.choices import enclose_choice, nearest_choice
 from zrls_gym.reach.enclosure import VALUE, Registers, run_tape, store
 from zrls_gym.reach.program import CALIBRATED, Program
 from zrls_gym.sets.reduction import reduce_generators
@@ -41,17 +42,36 @@ def empty_reach(program: Program) -> Reach:
     size, length = len(program.variables), len(program.tape)
     capacity = max(64, 6 * size)
     registers = Registers(np.zeros(length, VALUE), np.zeros((length, capacity)))
+    registers.values[size + program.n_inputs] = (0.0, 1.0, 1.0, -1.0, 1.0)
     return Reach(
         np.zeros(size), np.zeros((size, capacity)), registers, np.zeros(program.terms.shape[1])
     )
 
 
+def at_rest(program: Program, state: Floats, action: Floats) -> Floats:
+    """Return the states and lags of a plant that has stood at `state` under `action` for ever."""
+    size = len(program.variables)
+    registers = np.concatenate([state, np.zeros(size - len(state)), action])
+    for lag in range(len(state), size):
+        registers[lag] = registers[program.variables["source"][lag]]
+    wrap_angles(program.variables, registers[:size])
+    return registers[:size]
+
+
 @kernel
-def start(program: Program, reach: Reach, point: Floats) -> int:
-    """Begin a tube at a point of the states and their lags, load it, and return its width: 0."""
+def start(program: Program, reach: Reach, point: Floats, spread: Floats) -> int:
+    """Begin a tube at the box `point ± spread` of states and lags, load it, and return its width.
+
+    An empty `spread` stands for zeros.
+    """
+    width = len(point) - len(reach.center)  # a literal 0 would have Numba compile callees twice
     for i in range(len(point)):
         reach.center[i] = point[i]
-    width = len(point) - len(reach.center)
+    for i in range(len(spread)):
+        if spread[i] > 0.0:
+            for row in range(len(point)):
+                reach.generators[row, width] = spread[i] if row == i else 0.0
+            width += 1
     load_state(program, reach, width)
     return width
 
@@ -71,9 +91,10 @@ def load_state(program: Program, reach: Reach, width: int) -> None:
         variable = program.variables[i]
         angle = values[variable.angle]
         # Part of a set that lies across ±π will be measured a whole turn away.
-        if not variable.periodic and abs(angle.center) + angle.radius > math.pi:
+        if not variable.periodic and abs(angle.center) + angle.radius + variable.sensor > math.pi:
             store(values[i], reach.center[i], values[i].radius, 2 * math.pi)
-    run_tape(program.tape, reach.registers, size + program.n_inputs, program.fallback_start, width)
+    first = size + program.n_inputs + 1
+    run_tape(program.tape, reach.registers, first, program.fallback_start, width)
 
 
 @kernel
@@ -87,9 +108,31 @@ def load_action(program: Program, reach: Reach, action: Floats, width: int) -> N
             slopes[register, g] = 0.0
 
 
-@hot_kernel
+@kernel
 def load_fallback(program: Program, reach: Reach, width: int) -> None:
     """Make the inputs the fallback's, which vary over the set."""
+    _load_law(program, reach, width)
+    if len(program.choices):
+        enclose_choice(program, reach.registers, width)
+
+
+@hot_kernel
+def load_plan(program: Program, reach: Reach, width: int) -> int:
+    """Make the inputs those of a plan, and return its row of `program.choices`, or else -1.
+
+    A plan follows the fallback. But a feedback that switches between a few actions would tear the
+    set apart, so there it takes the one action that the fallback picks at the centre.
+    """
+    _load_law(program, reach, width)
+    if not len(program.choices):
+        return -1
+    row = nearest_choice(program, reach.registers.values)
+    load_action(program, reach, program.choices[row], width)
+    return row
+
+
+@hot_kernel
+def _load_law(program: Program, reach: Reach, width: int) -> None:
     first = len(reach.center)
     run_tape(program.tape, reach.registers, program.fallback_start, program.terms_start, width)
     run_tape(program.tape, reach.registers, first, first + program.n_inputs, width)
@@ -109,18 +152,13 @@ def advance(
     for i in range(size):
         for g in range(width, width + size):
             reach.generators[i, g] = 0.0
-    grown = width + n_states
+    grown = width
     for i in range(n_states):
-        change = expect(program, model, reach, i, ahead)
-        # θ·φ = θ·φ(centre) + θ·(φ - φ(centre)). The middle of θ maps the second part linearly.
-        for j in range(model.outputs[i].terms):
-            term = program.terms[i, j]
-            low, high = interval(model.coefficients[i, j], ahead)
-            for g in range(width):
-                reach.generators[i, g] += (low + high) / 2 * slopes[term, g]
+        change = expect(program, model, reach, i, width, ahead)
         reach.center[i] += change.center
         noise = noise_bound(model.outputs[i], change.stated_noise)
-        reach.generators[i, width + i] = doubt * (change.radius + change.remainder + noise)
+        reach.generators[i, grown] = doubt * (change.radius + change.remainder + noise)
+        grown += reach.generators[i, grown] != 0.0
     for i in range(n_states, size):
         source = program.variables[i].source
         reach.center[i] = values[source].center
@@ -138,17 +176,31 @@ def advance(
 
 
 @hot_kernel
-def expect(program: Program, model: ModelSet, reach: Reach, i: int, ahead: float) -> Change:
-    """Enclose the change of state `i`, once the terms have been run. Their centres go to `phi`."""
-    values = reach.registers.values
-    remainder = ROUNDING * (abs(values[i].center) + values[i].radius)
-    cross = 0.0  # the spread of the models times that of the terms
-    for j in range(model.outputs[i].terms):
-        term = values[program.terms[i, j]]
+def expect(
+    program: Program, model: ModelSet, reach: Reach, i: int, width: int, ahead: float
+) -> Change:
+    """Enclose the change of state `i`, once the terms have been run.
+
+    θ·φ = θ·φ(centre) + θ·(φ - φ(centre)). The second part is nearly linear in the set, so it is
+    added to the state's row of generators. The terms' centres go to `phi`.
+    """
+    values, slopes = reach.registers
+    terms = model.outputs[i].terms
+    remainder = ROUNDING * (abs(values[i].center) + values[i].radius) if terms else 0.0
+    # `cross` is the spread of the models times that of the terms.
+    cross = _carry_by_shape(program, model, reach, i, width, ahead) if program.sensed else 0.0
+    for j in range(terms):
+        register = program.terms[i, j]
+        term = values[register]
         low, high = interval(model.coefficients[i, j], ahead)
         reach.phi[j] = term.center
-        cross += (high - low) / 2 * term.radius
         remainder += abs(low + high) / 2 * (term.error + ROUNDING * term.radius)
+        if program.sensed:
+            cross += (high - low) / 2 * term.error
+        else:
+            cross += (high - low) / 2 * term.radius
+            for g in range(width):
+                reach.generators[i, g] += (low + high) / 2 * slopes[register, g]
     center, radius = predict(model, i, reach.phi, ahead)
     stated = 0.0
     if program.noise[i] == CALIBRATED:
@@ -158,6 +210,28 @@ def expect(program: Program, model: ModelSet, reach: Reach, i: int, ahead: float
     elif not values[program.noise[i]].high <= 0.0:
         stated = values[program.noise[i]].high
     return Change(center, radius, remainder + cross, stated)
+
+
+@kernel
+def _carry_by_shape(
+    program: Program, model: ModelSet, reach: Reach, i: int, width: int, ahead: float
+) -> float:
+    """Map each generator through the model set itself, and return the spread that this leaves.
+
+    Under sensor error the boxes of nearly collinear terms stay wide, while the zonotope is thin in
+    the directions that the terms really take.
+    """
+    cross = 0.0
+    for g in range(width):
+        moved = False
+        for j in range(model.outputs[i].terms):
+            reach.phi[j] = reach.registers.slopes[program.terms[i, j], g]
+            moved |= reach.phi[j] != 0.0
+        if moved:
+            center, radius = predict(model, i, reach.phi, ahead)
+            reach.generators[i, g] += center
+            cross += radius
+    return cross
 
 
 @kernel
@@ -181,6 +255,16 @@ def margin(constraints: Records, values: Records) -> float:
         room = min(value.low - constraint.low, constraint.high - value.high)
         least = min(least, room / constraint.scale)
     return least
+
+
+@kernel
+def breaks(constraints: Records, values: Records) -> bool:
+    """Say whether all of the loaded set, rounding aside, is outside one of these constraints."""
+    for k in range(len(constraints)):
+        value = values[constraints[k].register]
+        if value.high < constraints[k].low or value.low > constraints[k].high:
+            return True
+    return False
 
 
 @hot_kernel

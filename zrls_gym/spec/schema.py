@@ -4,8 +4,6 @@ from __future__ import annotations
 
 import keyword
 import os
-import re
-import tomllib
 from collections import Counter
 from collections.abc import Iterable, Mapping
 from typing import Annotated, Any, Literal, Self, TypeAlias
@@ -13,25 +11,31 @@ from typing import Annotated, Any, Literal, Self, TypeAlias
 from pydantic import BaseModel, ConfigDict, Field, PlainValidator, ValidationError, model_validator
 
 from zrls_gym._base.errors import SpecError, suggest
-from zrls_gym._base.files import PathLike, marked_encoding, read_bytes
+from zrls_gym._base.files import PathLike
 from zrls_gym.spec import values
 from zrls_gym.spec.expressions import (
     FUNCTIONS,
+    MAX_LAG,
     Constraint,
     Expression,
     parse_constraints,
     parse_expression,
 )
+from zrls_gym.spec.toml_file import MAX_BYTES as MAX_BYTES
+from zrls_gym.spec.toml_file import read_toml as read_toml
 
-MAX_BYTES = 1_000_000
 MAX_STATES = 64
 MAX_INPUTS = 16
 MAX_DEFINITIONS = 64
 MAX_CONSTRAINTS = 256
 MAX_HORIZON = 500
 MAX_ORDER = 50
+SKIPPED = "_"
+"""In `states`: an entry of the observation that the shield ignores."""
+MAX_ENTRIES = 4096
 
 Texts: TypeAlias = Annotated[tuple[str, ...], PlainValidator(values.texts)]
+HalfWidths: TypeAlias = dict[str, Annotated[float, PlainValidator(values.half_width)]]
 Range: TypeAlias = tuple[float, float]
 
 
@@ -53,13 +57,15 @@ class Spec(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
 
     version: Literal[1] = 1
-    states: Texts
+    entries: Annotated[Texts, Field(alias="states")]
     inputs: Texts
     angles: Texts = ()
     units: dict[str, str] = {}
     define: Annotated[dict[str, str], PlainValidator(values.definitions)] = {}
     safe: Texts = ()
-    home: Texts = ()
+    stated_home: Annotated[
+        tuple[str, ...] | Literal["auto"], PlainValidator(values.home), Field(alias="home")
+    ] = ()
     fallback: Annotated[
         dict[str, float | str] | Literal["lqr"] | None, PlainValidator(values.fallback)
     ] = None
@@ -68,12 +74,50 @@ class Spec(BaseModel):
     order: Annotated[int, PlainValidator(values.count(MAX_ORDER))] = 10
     forgetting: Annotated[float, Field(gt=0, le=1)] = 0.98
     stated_guarantee: Annotated[Literal["empirical"] | None, Field(alias="guarantee")] = None
+    given: HalfWidths = {}
+    sensor: HalfWidths = {}
+    delay: Annotated[int, PlainValidator(values.count(MAX_LAG, least=0))] = 0
+    actions: Annotated[tuple[tuple[float, ...], ...] | None, PlainValidator(values.actions)] = None
+    dead_band: dict[str, Annotated[Range, PlainValidator(values.band)]] = {}
+    on_reset: Literal["keep", "forget"] = "keep"
+    dt: Annotated[float | None, PlainValidator(values.period)] = None
     model: dict[str, OutputSpec] = {}
+
+    def __setstate__(self, state: dict[Any, Any]) -> None:
+        """Unpickle. An earlier release stored fewer fields, and some under their aliases."""
+        stored = state["__dict__"]
+        state["__dict__"] = {
+            name: stored.get(name, stored.get(field.alias, field.default))
+            for name, field in type(self).model_fields.items()
+        }
+        super().__setstate__(state)
+
+    @property
+    def states(self) -> tuple[str, ...]:
+        """The names of the states: the entries that are not skipped."""
+        if SKIPPED not in self.entries:
+            return self.entries
+        return tuple(name for name in self.entries if name != SKIPPED)
+
+    @property
+    def kept(self) -> list[int]:
+        """The place of each state among the entries."""
+        return [i for i, name in enumerate(self.entries) if name != SKIPPED]
+
+    @property
+    def auto_home(self) -> bool:
+        """Whether the shield is to find a home itself."""
+        return self.stated_home == "auto"
+
+    @property
+    def home(self) -> tuple[str, ...]:
+        """The constraints of a hand-written home."""
+        return () if isinstance(self.stated_home, str) else self.stated_home
 
     @property
     def guarantee(self) -> Literal["proven", "empirical"]:
-        """ "proven" when every bound and a `home` are stated, unless the spec says "empirical"."""
-        complete = self.home and self.states_every_bound
+        """What the spec asks for: "proven" with every bound and a `home`, unless it says not."""
+        complete = self.stated_home and self.states_every_bound
         return self.stated_guarantee or ("proven" if complete else "empirical")
 
     @property
@@ -97,12 +141,14 @@ class Spec(BaseModel):
 
     def terms(self, state: str) -> dict[str, Range | None]:
         """Return a state's terms with their ranges. The default is 1, each state and each input."""
+        if state in self.given:
+            return {}
         stated = self.model[state].terms if state in self.model else None
         return dict.fromkeys(["1", *self.states, *self.inputs]) if stated is None else stated
 
     def noise(self, state: str) -> float | str | None:
         """Return a state's noise bound, or None if it is to be calibrated."""
-        return self.model[state].noise if state in self.model else None
+        return self.model[state].noise if state in self.model else self.given.get(state)
 
     def drift(self, state: str) -> list[float]:
         """Return the drift bound of each of a state's terms."""
@@ -147,6 +193,12 @@ class Spec(BaseModel):
                 )
         _check_known("angles", self.angles, self.states)
         _check_known("model", self.model, self.states)
+        _check_known("given", self.given, self.states)
+        _check_known("sensor", self.sensor, self.states)
+        _check_known("dead_band", self.dead_band, self.inputs)
+        for name in self.given:
+            if name in self.model:
+                raise SpecError(f"model.{name}: a given state is never learned: remove its table")
         _check_known("units", self.units, names)
         _check_known("rest", self.rest, names)
         if isinstance(self.fallback, dict):
@@ -168,6 +220,11 @@ class Spec(BaseModel):
     def _check_sizes(self) -> None:
         if not self.states:
             raise SpecError("states: the list is empty: name at least one state")
+        if len(self.entries) > MAX_ENTRIES:
+            raise SpecError(
+                f"states: it has {len(self.entries):,} entries: the limit is {MAX_STATES}, "
+                f'or {MAX_ENTRIES:,} counting "{SKIPPED}"'
+            )
         limits = {"states": MAX_STATES, "inputs": MAX_INPUTS, "define": MAX_DEFINITIONS}
         for key, limit in {**limits, "safe": MAX_CONSTRAINTS, "home": MAX_CONSTRAINTS}.items():
             if (size := len(getattr(self, key))) > limit:
@@ -201,36 +258,6 @@ def load_spec(source: SpecLike) -> Spec:
     except ValidationError as error:
         # A misspelt key also makes the right one go missing, and the misspelling is the cause.
         raise _explain(min(error.errors(), key=lambda e: e["type"] != "extra_forbidden")) from None
-
-
-def read_toml(path: PathLike) -> dict[str, Any]:
-    """Return a TOML file's data, in whichever encoding an editor has saved it."""
-    data = read_bytes(path, MAX_BYTES)
-    try:
-        text = data.decode(marked_encoding(data) or "utf-8")
-    except UnicodeDecodeError as error:
-        text = _without_legacy_comments(data, path, error)
-    # Text that is pasted from a web page brings no-break spaces, and sometimes its code fence.
-    text = re.sub(r"\r\n?", "\n", text).replace("\xa0", " ")
-    try:
-        return tomllib.loads(re.sub(r"(?m)^```\w*$", "", text))
-    except ValueError as error:
-        raise SpecError(
-            f"{path}: this is not valid TOML: {error}; use straight quotes and decimal points"
-        ) from None
-    except RecursionError:
-        raise SpecError(f"{path}: its brackets are nested too deeply: flatten them") from None
-
-
-def _without_legacy_comments(data: bytes, path: PathLike, cause: UnicodeDecodeError) -> str:
-    """Read a file in an unknown code page, which matters only outside its comments."""
-    lines = data.decode("ascii", errors="replace").splitlines()
-    for number, line in enumerate(lines, 1):
-        if "\ufffd" in line.partition("#")[0]:
-            raise SpecError(
-                f"{path}: line {number} is in an unknown encoding: save the file as UTF-8"
-            ) from cause
-    return "\n".join(lines)
 
 
 def _check_known(place: str, used: Iterable[str], known: Iterable[str]) -> None:

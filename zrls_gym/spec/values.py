@@ -9,6 +9,7 @@ import numpy as np
 from pydantic import BaseModel
 
 MAX_TERMS = 96
+MAX_ACTIONS = 4096
 
 _LISTS = (list, tuple, np.ndarray)
 
@@ -21,16 +22,25 @@ def number(value: Any) -> float:
     return float(value)
 
 
-def count(limit: int) -> Callable[[Any], int]:
-    """Return the check of a whole number from 1 to `limit`."""
+def count(limit: int, least: int = 1) -> Callable[[Any], int]:
+    """Return the check of a whole number from `least` to `limit`."""
 
     def check(value: Any) -> int:
         whole = isinstance(value, int | np.integer) and not isinstance(value, bool)
-        if not (whole and 1 <= value <= limit):
-            raise ValueError(f"{value!r:.40} is not allowed: give a whole number from 1 to {limit}")
+        if not (whole and least <= value <= limit):
+            raise ValueError(
+                f"{value!r:.40} is not allowed: give a whole number from {least} to {limit}"
+            )
         return int(value)
 
     return check
+
+
+def period(value: Any) -> float | None:
+    """A time above zero."""
+    if value is not None and number(value) <= 0:
+        raise ValueError(f"{value} is no length of time: give seconds, such as 0.05")
+    return None if value is None else float(value)
 
 
 def texts(value: Any) -> tuple[str, ...]:
@@ -38,6 +48,35 @@ def texts(value: Any) -> tuple[str, ...]:
     if not isinstance(value, _LISTS) or not all(isinstance(item, str) for item in value):
         raise ValueError(f'{value!r:.40} is not a list of strings: write it as ["...", "..."]')
     return tuple(str(item) for item in value)
+
+
+def home(value: Any) -> tuple[str, ...] | str:
+    """A list of constraints, or "auto"."""
+    if isinstance(value, str) and value != "auto":
+        raise ValueError(f'{value!r:.40} is not a list of strings: write ["...", "..."] or "auto"')
+    return value if isinstance(value, str) else texts(value)
+
+
+def actions(value: Any) -> tuple[tuple[float, ...], ...] | None:
+    """A list of rows of numbers."""
+    if value is None:
+        return None
+    if not (isinstance(value, _LISTS) and len(value) and all(isinstance(r, _LISTS) for r in value)):
+        raise ValueError(
+            f"{value!r:.40} is not allowed: give the inputs of each action, as in [[-1], [1]]"
+        )
+    if len(value) > MAX_ACTIONS:
+        raise ValueError(f"it has {len(value):,} rows: the limit is {MAX_ACTIONS:,}")
+    return tuple(tuple(number(item) for item in row) for row in value)
+
+
+def band(value: Any) -> tuple[float, float]:
+    """A range that holds zero, or its half-width."""
+    if not isinstance(value, _LISTS):
+        return -half_width(value), half_width(value)
+    if len(value) != 2 or not number(value[0]) <= 0 <= number(value[1]):
+        raise ValueError(f"{value!r:.40} is not a range around zero: give one, as in [-0.2, 0.1]")
+    return float(value[0]), float(value[1])
 
 
 def definitions(value: Any) -> dict[str, str]:
@@ -66,16 +105,16 @@ def terms(value: Any) -> dict[str, tuple[float, float] | None]:
 
 def noise(value: Any) -> float | str | None:
     """A half-width, or an expression for one."""
-    return value if value is None or isinstance(value, str) else _half_width(value)
+    return value if value is None or isinstance(value, str) else half_width(value)
 
 
 def drift(value: Any) -> float | tuple[float, ...] | dict[str, float]:
     """One half-width, a list with one a term, or a table from terms to half-widths."""
     if isinstance(value, Mapping):
-        return {term: _half_width(value[term]) for term in texts(list(value))}
+        return {term: half_width(value[term]) for term in texts(list(value))}
     if isinstance(value, _LISTS):
-        return tuple(_half_width(item) for item in value)
-    return _half_width(value)
+        return tuple(half_width(item) for item in value)
+    return half_width(value)
 
 
 def fallback(value: Any) -> dict[str, float | str] | str | None:
@@ -101,7 +140,8 @@ def plain(value: Any) -> Any:
     return [plain(item) for item in value] if isinstance(value, tuple) else value
 
 
-def _half_width(value: Any) -> float:
+def half_width(value: Any) -> float:
+    """A number that is not negative."""
     if number(value) < 0:
         raise ValueError(f"{value} is negative: a bound is a half-width, so give 0 or more")
     return float(value)

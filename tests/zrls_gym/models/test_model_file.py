@@ -51,7 +51,7 @@ def edited(edit):
         (lambda: "[" * 100_000, "not a saved model"),
         (lambda: "[1, 2]", "not a saved model"),
         (lambda: edited(lambda d: d.update(version=2)), "upgrade"),
-        (lambda: edited(lambda d: d["spec"].update(safe=["pos <= 2"])), r"spec \(safe changed"),
+        (lambda: edited(lambda d: d["spec"]["model"]["vel"].update(noise=1)), "model.vel changed"),
         (lambda: edited(lambda d: d["states"].pop("vel")), "damaged.*'vel' is missing"),
         (lambda: edited(lambda d: d["states"]["vel"].update(low=[1, 1])), "damaged.*reversed"),
         (lambda: edited(lambda d: d["states"]["vel"].update(slack=np.nan)), "damaged.*NaN"),

@@ -69,6 +69,6 @@ def test_a_bad_definition_is_refused_even_if_unused(define, cause):
         Learner({**BASE, "define": define})
 
 
-def test_an_input_cannot_reach_a_constraint_through_a_definition():
+def test_an_input_cannot_reach_home_through_a_definition():
     with pytest.raises(SpecError, match="the input 'u' is not known yet"):
-        Learner({**BASE, "define": {"a": "x + u"}, "safe": ["a <= 1"]})
+        Learner({**BASE, "define": {"a": "x + u"}, "home": ["a <= 1"]})

@@ -1,0 +1,78 @@
+"""Linear feedback about a rest point, by LQR on the centre of a model set."""
+
+import numpy as np
+
+from zrls_gym._base.arrays import Floats
+from zrls_gym.models.model_set import ModelSet
+from zrls_gym.reach import tube
+from zrls_gym.reach.program import Program, rest_action
+from zrls_gym.spec.schema import Spec
+
+_DOUBLINGS = 6  # the cost looks 2⁶ steps ahead
+_NUDGE = 1e-4  # of the finite differences
+_IDLE_WEIGHT = 1e-3  # of a state that no constraint names, so that it still comes to rest
+
+
+def design(
+    spec: Spec, program: Program, model: ModelSet, low: Floats, high: Floats, rest: Floats
+) -> tuple[Floats, Floats]:
+    """Return (gain, offset) of the feedback about a rest state, for the centre of the model set.
+
+    The cost counts each safe constraint in units of its own range, and each input in units of its
+    limits. An input for which the spec gives no rest takes the value that holds the plant there.
+    """
+    action, work = rest_action(spec, low, high), tube.empty_reach(program)
+    size, point = len(program.variables), tube.at_rest(program, rest, action)
+    around = np.concatenate([point, action])
+    nudges = _NUDGE * np.maximum(1.0, np.abs(around))
+    trials = [around, *(around + np.diag(nudges))]
+    results = np.array([_evaluate(program, model, work, at) for at in trials])
+    slopes = ((results[1:] - results[0]) / nudges[:, None]).T
+    if not np.isfinite(slopes).all():
+        raise np.linalg.LinAlgError("the model has no slope at the rest point")
+    a, b, constraints = slopes[:size, :size], slopes[:size, size:], slopes[size:, :size]
+
+    state_cost = constraints.T @ constraints
+    state_cost += _IDLE_WEIGHT * np.eye(size) * (np.diag(state_cost).max() or 1.0)
+    input_cost = np.diag(np.maximum((high - low) / 2, 1e-9) ** -2)
+    value = _cost_to_go(a, b @ np.linalg.solve(input_cost, b.T), state_cost)
+    gain = -np.linalg.solve(input_cost + b.T @ value @ b, b.T @ value @ a)
+
+    # At rest, an input's lags move with it.
+    states, lags = slice(len(rest)), slice(len(rest), size)
+    held = np.linalg.solve(np.eye(size - len(rest)) - a[lags, lags], b[lags])
+    push = b[states] + a[states, lags] @ held
+    free = [name not in spec.rest for name in spec.inputs]
+    sag = (point - results[0, :size])[states]
+    action[free] += np.linalg.lstsq(push[:, free], sag, rcond=None)[0]
+    action = np.clip(action, low, high)
+    return gain, action - gain @ tube.at_rest(program, rest, action)
+
+
+def _cost_to_go(a: Floats, steering: Floats, cost: Floats) -> Floats:
+    """Solve the Riccati recursion by doubling. `steering` is B·R⁻¹·Bᵀ.
+
+    SciPy's solver is for an endless horizon, and refuses a half-learned model that no input can
+    stabilise. A finite horizon always has an answer.
+    """
+    for _ in range(_DOUBLINGS):
+        damped = np.linalg.inv(np.eye(len(a)) + steering @ cost)
+        a, steering, cost = (
+            a @ damped @ a,
+            steering + a @ damped @ steering @ a.T,
+            cost + a.T @ cost @ damped @ a,
+        )
+    return cost
+
+
+def _evaluate(program: Program, model: ModelSet, work: tube.Reach, at: Floats) -> Floats:
+    """Return the central next point and the scaled safe constraints, at a point and an action."""
+    size = len(program.variables)
+    width = tube.start(program, work, at[:size], np.zeros(size))
+    safe = program.constraints[: program.n_safe]
+    constraints = work.registers.values["center"][safe["register"]] / safe["scale"]
+    tube.load_action(program, work, at[size:], width)
+    tube.advance(program, model, work, width, 1.0, 0.0)
+    # An angle that the step has carried across ±π is turned back.
+    turns = np.rint((work.center - at[:size]) / (2 * np.pi)) * (program.variables["angle"] >= 0)
+    return np.concatenate([work.center - 2 * np.pi * turns, constraints])
