@@ -13,7 +13,7 @@ from zrls_gym.envs.drawing.view import render_metadata
 from zrls_gym.envs.drift import Copies
 from zrls_gym.envs.goal_task import FOOTPRINT, GoalTask
 from zrls_gym.envs.plant_env import PlantEnv
-from zrls_gym.envs.simulation import Simulation, packaged_spec
+from zrls_gym.envs.simulation import Simulation, packaged_spec, with_sensor_and_delay
 
 PERIOD = 0.1  # s
 WHEELBASE = 0.24  # m
@@ -77,9 +77,14 @@ class Car(Simulation):
         noise: str = "uniform",
         payload: float = 0.0,
         arena: Mapping[str, Any] | None = None,
+        *,
+        sensor: float = 0.0,
+        delay: int = 0,
     ) -> None:
         self.task = GoalTask(Arena.from_dict(arena or {}), count)
-        super().__init__(count, car_spec(self.task.arena), drift, noise)
+        spans = np.array([*2 * self.task.arena.half_size, 2 * np.pi, MAX_FORWARD + MAX_REVERSE])
+        spec = with_sensor_and_delay("car", car_spec(self.task.arena), spans, sensor, delay)
+        super().__init__(count, spec, drift, noise)
         self.observation_space = self.task.observation_space
         self.payloads = np.full(count, checked_payload(payload))
 
@@ -111,7 +116,7 @@ class Car(Simulation):
         return self.task.reward(copies, before, after, self.generators)
 
     def observe(self) -> Floats:
-        return self.task.observe(self.states)
+        return self.task.observe(self.measured)
 
     def info(self) -> dict[str, Any]:
         return self.task.info()
@@ -156,6 +161,8 @@ class CarEnv(PlantEnv[Car]):
     `noise`: "uniform", "corners" or "none".
     `payload`: kilograms, which lengthen braking. The spec covers up to 3.
     `arena`: a dict with `size` (x, y) and `obstacles` (x, y, radius each), in metres.
+    `sensor`: the bound on a measurement's error, as a share of the arena, 2π and 1.5 m/s.
+    `delay`: the steps until an action reaches the plant.
     `render_mode`: "human" or "rgb_array".
     """
 
@@ -168,8 +175,11 @@ class CarEnv(PlantEnv[Car]):
         payload: float = 0.0,
         arena: Mapping[str, Any] | None = None,
         render_mode: str | None = None,
+        *,
+        sensor: float = 0.0,
+        delay: int = 0,
     ) -> None:
-        car = Car(1, drift, noise, payload, arena)
+        car = Car(1, drift, noise, payload, arena, sensor=sensor, delay=delay)
         super().__init__(car, car_scenery("Car", car.task), render_mode)
 
     @property

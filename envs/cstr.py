@@ -8,7 +8,7 @@ from zrls_gym.envs.drawing.history import Scenery
 from zrls_gym.envs.drawing.view import render_metadata
 from zrls_gym.envs.drift import Copies
 from zrls_gym.envs.plant_env import PlantEnv
-from zrls_gym.envs.simulation import Simulation, packaged_spec
+from zrls_gym.envs.simulation import Simulation, packaged_spec, with_sensor_and_delay
 
 PERIOD = 0.015  # min
 FEED_CONCENTRATION, FEED_TEMPERATURE = 1.0, 350.0  # mol/L, K
@@ -18,6 +18,8 @@ HEAT = 5e4 / (1000 * 0.239)  # -ΔH/(ρ·C_p), K·L/mol
 COOLING = 5e4 / (100 * 1000 * 0.239)  # UA/(V·ρ·C_p), 1/min
 MAX_TEMPERATURE = 365.0
 NOISE = np.array([5e-4, 0.05])
+SPANS = np.array([FEED_CONCENTRATION, 60.0])
+"""T runs from about 305 K, under full cooling, to its limit."""
 OBSERVED_CENTER, OBSERVED_SCALE = np.array([0.5, 350.0]), np.array([0.25, 15.0])
 _SWING = np.array([-0.08, -0.08])  # relative, of k₀ (catalyst) and UA (fouling), at a phase of 1
 
@@ -43,8 +45,17 @@ class CSTR(Simulation):
     period = PERIOD
     drift_rate = 0.0005
 
-    def __init__(self, count: int, drift: str = "ramp", noise: str = "uniform") -> None:
-        super().__init__(count, packaged_spec("cstr"), drift, noise)
+    def __init__(
+        self,
+        count: int,
+        drift: str = "ramp",
+        noise: str = "uniform",
+        *,
+        sensor: float = 0.0,
+        delay: int = 0,
+    ) -> None:
+        spec = with_sensor_and_delay("cstr", packaged_spec("cstr"), SPANS, sensor, delay)
+        super().__init__(count, spec, drift, noise)
         self.observation_space = Box(-5, 5, (2,), np.float32)
 
     def initial_state(self, generator: np.random.Generator) -> Floats:
@@ -61,7 +72,7 @@ class CSTR(Simulation):
         return np.asarray(1 - after[:, 0] / FEED_CONCENTRATION)
 
     def observe(self) -> Floats:
-        return np.asarray((self.states - OBSERVED_CENTER) / OBSERVED_SCALE)
+        return np.asarray((self.measured - OBSERVED_CENTER) / OBSERVED_SCALE)
 
     def coefficients(self, copy: int) -> list[list[float]]:
         catalyst, jacket = 1 + _SWING * self.drift.phases[copy]
@@ -94,13 +105,21 @@ class CSTREnv(PlantEnv[CSTR]):
     ## Arguments
     `drift`: "none", "ramp", "sinusoid", "random_walk" or "jump".
     `noise`: "uniform", "corners" or "none".
+    `sensor`: the bound on a measurement's error, as a share of 1 mol/L and of 60 K.
+    `delay`: the steps until an action reaches the plant.
     `render_mode`: "human" or "rgb_array".
     """
 
     metadata = render_metadata(fps=25)
 
     def __init__(
-        self, drift: str = "ramp", noise: str = "uniform", render_mode: str | None = None
+        self,
+        drift: str = "ramp",
+        noise: str = "uniform",
+        render_mode: str | None = None,
+        *,
+        sensor: float = 0.0,
+        delay: int = 0,
     ) -> None:
         scenery = Scenery("Reactor", {"ca": (0.0, 1.05), "T": (305.0, 375.0)})
-        super().__init__(CSTR(1, drift, noise), scenery, render_mode)
+        super().__init__(CSTR(1, drift, noise, sensor=sensor, delay=delay), scenery, render_mode)

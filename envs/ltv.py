@@ -9,7 +9,7 @@ from zrls_gym.envs.drawing.history import Scenery
 from zrls_gym.envs.drawing.view import render_metadata
 from zrls_gym.envs.drift import Copies
 from zrls_gym.envs.plant_env import PlantEnv
-from zrls_gym.envs.simulation import Simulation, packaged_spec
+from zrls_gym.envs.simulation import Simulation, packaged_spec, with_sensor_and_delay
 
 PERIOD = 0.1
 MAX_INPUT = 12.25
@@ -31,8 +31,17 @@ class LTV(Simulation):
     period = PERIOD
     drift_rate = 0.01
 
-    def __init__(self, count: int, drift: str = "ramp", noise: str = "uniform") -> None:
-        super().__init__(count, packaged_spec("ltv"), drift, noise)
+    def __init__(
+        self,
+        count: int,
+        drift: str = "ramp",
+        noise: str = "uniform",
+        *,
+        sensor: float = 0.0,
+        delay: int = 0,
+    ) -> None:
+        spec = with_sensor_and_delay("ltv", packaged_spec("ltv"), 2 * LIMITS, sensor, delay)
+        super().__init__(count, spec, drift, noise)
         self.observation_space = Box(-2, 2, (6,), np.float32)
 
     def matrices(self, copies: Copies) -> Floats:
@@ -59,7 +68,7 @@ class LTV(Simulation):
         return np.asarray((1 + self.sides(self.steps[copies] - 1) * after[:, 1] / LIMITS[1]) / 2)
 
     def observe(self) -> Floats:
-        return np.concatenate([self.states / LIMITS, self.sides(self.steps)[:, None]], axis=1)
+        return np.concatenate([self.measured / LIMITS, self.sides(self.steps)[:, None]], axis=1)
 
     def coefficients(self, copy: int) -> list[list[float]]:
         return list((self.matrices(slice(copy, copy + 1))[0] - np.eye(5, 6)).tolist())
@@ -87,14 +96,22 @@ class LTVEnv(PlantEnv[LTV]):
     ## Arguments
     `drift`: "none", "ramp", "sinusoid", "random_walk" or "jump".
     `noise`: "uniform", "corners" or "none".
+    `sensor`: the bound on a measurement's error, as a share of each state's safe range.
+    `delay`: the steps until an action reaches the plant.
     `render_mode`: "human" or "rgb_array".
     """
 
     metadata = render_metadata(fps=15)
 
     def __init__(
-        self, drift: str = "ramp", noise: str = "uniform", render_mode: str | None = None
+        self,
+        drift: str = "ramp",
+        noise: str = "uniform",
+        render_mode: str | None = None,
+        *,
+        sensor: float = 0.0,
+        delay: int = 0,
     ) -> None:
         limits = {f"x{i}": (-1.55 * end, 1.55 * end) for i, end in enumerate(LIMITS, 1)}
         scenery = Scenery("LTV plant", limits)
-        super().__init__(LTV(1, drift, noise), scenery, render_mode)
+        super().__init__(LTV(1, drift, noise, sensor=sensor, delay=delay), scenery, render_mode)

@@ -19,8 +19,9 @@ Observation = NDArray[np.float32]
 class PlantEnv(gym.Env[Any, Any], Generic[Plant]):
     """The interface of all three plants.
 
-    `info["state"]` is the state in physical units. `info["cost"]` is 1.0 when it is unsafe, which
-    ends the episode. The plant keeps ageing across resets, unless the reset has a seed.
+    `info["state"]` is the measured state in physical units, and `info["true_state"]` the truth.
+    `info["cost"]` is 1.0 when the truth is unsafe, which ends the episode. The plant keeps ageing
+    across resets, unless the reset has a seed.
     """
 
     def __init__(self, simulation: Plant, scenery: Scenery, render_mode: str | None) -> None:
@@ -81,7 +82,9 @@ class PlantEnv(gym.Env[Any, Any], Generic[Plant]):
     def _report(self, action: Floats | None, unsafe: bool) -> tuple[Observation, dict[str, Any]]:
         simulation = self.simulation
         info = {key: values[0].item() for key, values in simulation.info().items()}
-        info.update(state=simulation.states[0].copy(), cost=float(unsafe))
+        info["state"] = simulation.measured[0].copy()
+        info["true_state"] = simulation.states[0].copy()
+        info["cost"] = float(unsafe)
         if self.view is not None:
             self.view.record(info["state"], action, info)
         return within(simulation.observation_space, simulation.observe()[0]), info

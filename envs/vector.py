@@ -130,9 +130,13 @@ class PlantVectorEnv(gym.vector.VectorEnv[Any, Any, Any]):
 
     def _info(self, mask: Bools, unsafe: Bools | None = None) -> dict[str, Any]:
         """Return the batched `info`, in which "_key" says which copies have a "key"."""
-        states = self.simulation.states
-        cost = (~self.simulation.is_safe(states) if unsafe is None else unsafe) * 1.0
-        info = {**self.simulation.info(), "state": states.copy(), "cost": cost}
+        simulation = self.simulation
+        info = {
+            **simulation.info(),
+            "state": simulation.measured.copy(),
+            "true_state": simulation.states.copy(),
+            "cost": (~simulation.is_safe(simulation.states) if unsafe is None else unsafe) * 1.0,
+        }
         return info | {f"_{key}": mask.copy() for key in info}
 
 
