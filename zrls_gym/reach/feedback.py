@@ -14,12 +14,19 @@ _IDLE_WEIGHT = 1e-3  # of a state that no constraint names, so that it still com
 
 
 def design(
-    spec: Spec, program: Program, model: ModelSet, low: Floats, high: Floats, rest: Floats
+    spec: Spec,
+    program: Program,
+    model: ModelSet,
+    low: Floats,
+    high: Floats,
+    rest: Floats,
+    thrift: float = 1.0,
 ) -> tuple[Floats, Floats]:
     """Return (gain, offset) of the feedback about a rest state, for the centre of the model set.
 
     The cost counts each safe constraint in units of its own range, and each input in units of its
-    limits. An input for which the spec gives no rest takes the value that holds the plant there.
+    limits, times `thrift`. An input for which the spec gives no rest takes the value that holds the
+    plant there.
     """
     action, work = rest_action(spec, low, high), tube.empty_reach(program)
     size, point = len(program.variables), tube.at_rest(program, rest, action)
@@ -34,7 +41,7 @@ def design(
 
     state_cost = constraints.T @ constraints
     state_cost += _IDLE_WEIGHT * np.eye(size) * (np.diag(state_cost).max() or 1.0)
-    input_cost = np.diag(np.maximum((high - low) / 2, 1e-9) ** -2)
+    input_cost = thrift * np.diag(np.maximum((high - low) / 2, 1e-9) ** -2)
     value = _cost_to_go(a, b @ np.linalg.solve(input_cost, b.T), state_cost)
     gain = -np.linalg.solve(input_cost + b.T @ value @ b, b.T @ value @ a)
 

@@ -1,0 +1,1 @@
+"""Whether a home is true: refuting it, verifying it, and finding one."""

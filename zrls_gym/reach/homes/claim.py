@@ -1,0 +1,135 @@
+"""A spec's claim about its home, compiled, with the two ways to follow its fallback."""
+
+import copy
+from functools import cached_property
+
+import numpy as np
+
+from zrls_gym._base.arrays import Floats, Ints
+from zrls_gym._base.jit import prepared
+from zrls_gym.models.prior import prior
+from zrls_gym.reach import tube
+from zrls_gym.reach.homes import courses, trials
+from zrls_gym.reach.homes.courses import Course, Goal, Rules
+from zrls_gym.reach.homes.trials import Marks, Run, Trials
+from zrls_gym.reach.program import compile_spec, rest_action
+from zrls_gym.spec.schema import Spec
+from zrls_gym.spec.timing import rate_limit
+
+_REFINED = 256
+
+
+class Claim:
+    """That from `home`, the fallback keeps every plant of a spec inside `safe`.
+
+    Points and sets are over the program's variables: the states, and then their lags.
+    """
+
+    def __init__(self, spec: Spec, low: Floats, high: Floats) -> None:
+        self.spec, self.low, self.high = spec, low, high
+        program = self.program = compile_spec(spec, low, high)
+        size = self.size = len(program.variables)
+        self.model, self.rest = prior(spec), rest_action(spec, low, high)
+        self.ranges = np.array([self.model.coefficients[end] for end in ("floor", "ceiling")])
+        """The coefficients' ends, of shape (2, states, terms)."""
+        self.reach, self.point = tube.empty_reach(program), tube.empty_reach(program)
+        self.point.registers.values[size + program.n_inputs] = 0.0
+        self.marks = Marks(np.full(size, np.nan), *np.zeros((3, size)), np.zeros(len(low)))
+        self.log = np.zeros((2, size))
+        """What `courses.follow` noted of the last tube."""
+        self.work = 0
+        """The instructions that tubes have run so far: a clock that is the same everywhere."""
+        self._nowhere = Goal(
+            np.zeros((0, size)), *np.zeros((2, 0)), np.zeros(size), np.zeros((size, 0))
+        )
+        self._no_path = np.zeros((0, size + len(low)))
+        sample = self.central(np.zeros((1, size)))
+        self._roll = prepared(
+            trials.roll, program, self.point, sample, 0, self.marks, 0, self._no_path
+        )
+        tube_of = program, self.model, self.reach, np.eye(size), self.log
+        self._follow = prepared(courses.follow, *tube_of, self._nowhere, Rules(0), self.log)
+
+    @cached_property
+    def origins(self) -> Ints:
+        """For each variable, (what it is a lag of, by how many steps). Inputs follow the states."""
+        n_states = len(self.spec.states)
+        rows = [(i, 0) for i in range(n_states)]
+        for source in self.program.variables["source"][n_states:].tolist():
+            origin, lag = rows[source] if source < self.size else (n_states + source - self.size, 0)
+            rows.append((origin, lag + 1))
+        return np.array(rows)
+
+    @cached_property
+    def names(self) -> list[str]:
+        """Each variable as a spec writes it."""
+        names = [*self.spec.states, *self.spec.inputs]
+        return ["prev(" * lag + names[origin] + ")" * lag for origin, lag in self.origins.tolist()]
+
+    @cached_property
+    def texts(self) -> list[str]:
+        """For each of the program's constraints, the entry of `safe` or `home` that it is from."""
+        spec = self.spec
+        return [
+            text
+            for text in (*spec.safe, *spec.home)
+            for constraint in spec.constraints(text, "")
+            if not rate_limit(spec, constraint)
+        ]
+
+    @cached_property
+    def step_cost(self) -> int:
+        """About how many instructions one step runs."""
+        return int(len(self.program.tape) + self.program.terms.size + 20)
+
+    def refined(self) -> "Claim":
+        """Return this claim with tubes that keep more generators: slower, and tighter if long."""
+        other, capacity = copy.copy(self), max(_REFINED, self.reach.generators.shape[1])
+        registers = self.reach.registers._replace(
+            slopes=np.zeros((len(self.program.tape), capacity))
+        )
+        other.reach = self.reach._replace(
+            generators=np.zeros((self.size, capacity)), registers=registers
+        )
+        return other
+
+    def at_rest(self, points: Floats) -> Floats:
+        """Return points with their lags as they are at an episode's start."""
+        states = points[..., : len(self.spec.states)]
+        rest = np.broadcast_to(self.rest, (*states.shape[:-1], len(self.rest)))
+        return np.ascontiguousarray(np.concatenate([states, rest], -1)[..., self.origins[:, 0]])
+
+    def central(self, starts: Floats) -> Trials:
+        """Return trials of the plant in the middle of the ranges, with no noise."""
+        count, middle = len(starts), self.ranges.mean(axis=0)
+        calm = np.zeros((count, len(middle), 2))
+        return Trials(
+            np.array(starts, order="C"),
+            np.tile(middle, (count, 1, 1)),
+            calm,
+            calm,
+            np.zeros((count, len(self.rest))),
+            np.zeros(count),
+        )
+
+    def roll(self, batch: Trials, k: int, steps: int, path: Floats | None = None) -> Run:
+        """Simulate one trial. `path` gets the variables and the action of each step."""
+        record = self._no_path if path is None else path
+        run: Run = self._roll(self.program, self.point, batch, k, self.marks, steps, record)
+        return run
+
+    def rooms(self, point: Floats) -> Floats:
+        """Return a point's margins to the safe constraints: a row for each end, low and high."""
+        self.follow(np.eye(self.size), np.array([point, point]), Rules(0))
+        safe = self.program.constraints[: self.program.n_safe]
+        value = self.reach.registers.values["center"][safe["register"]]
+        return np.array([value - safe["low"], safe["high"] - value]) / np.asarray(safe["scale"])
+
+    def follow(self, axes: Floats, box: Floats, rules: Rules, goal: Goal | None = None) -> Course:
+        """Follow a tube, as `courses.follow` does. Its last set stays in `reach`."""
+        course: Course = self._follow(
+            self.program, self.model, self.reach, axes, box, goal or self._nowhere, rules, self.log
+        )
+        steps = rules.steps if course.end == courses.ADRIFT else course.step
+        self.work += (steps + 4) * self.step_cost
+        return course
