@@ -15,6 +15,7 @@ from zrls_gym.sets.zonotope import Zonotope
 
 LENGTH = 100
 """The steps that the trail and the strips reach back."""
+_NO_ENCLOSURE = "its tube has no enclosure"
 
 Coefficients: TypeAlias = Mapping[str, Mapping[str, float]]
 
@@ -42,6 +43,9 @@ class Filter(Protocol):
     @property
     def rejected_tube(self) -> list[Zonotope]: ...
 
+    @property
+    def state_set(self) -> Zonotope: ...
+
     def margin(self, region: Zonotope) -> float: ...
 
 
@@ -58,6 +62,8 @@ class Step:
     # Tubes cost far more than a step, so these two are filled in only if the step is drawn.
     tube_margin: float = np.nan
     widths: Floats | None = None
+    truth: Floats | None = None
+    """The true state, which only a simulation knows."""
 
 
 @dataclass
@@ -69,11 +75,17 @@ class History:
     counts: Counter[str] = field(default_factory=Counter)
 
     def add(
-        self, state: Floats, proposed: Floats | None, unsafe: bool, info: Mapping[str, Any]
+        self,
+        state: Floats,
+        proposed: Floats | None,
+        unsafe: bool,
+        info: Mapping[str, Any],
+        truth: Floats | None = None,
     ) -> None:
         """Note a step, or with no action the start of an episode."""
         if proposed is None:
             self.steps.clear()
+            info = {}  # a shield fills its keys at a reset too, though it has decided nothing
         self.age = 0 if proposed is None else self.age + 1
         executed = np.ravel(info["shield_action"]) if "shield_action" in info else proposed
         step = Step(
@@ -83,6 +95,7 @@ class History:
             info.get("shield_status"),
             bool(info.get("shield_model_miss")),
             unsafe,
+            truth=truth,
         )
         self.steps.append(step)
         self.counts.update(veto=int(info.get("shield_intervened", 0)), violation=int(unsafe))
@@ -105,23 +118,40 @@ class Overlay(NamedTuple):
     """How many steps ahead of the latest state that is."""
     reason: str
     """Why the proposal was rejected, if it was."""
+    state_set: Zonotope | None = None
+    """The set that holds the true state, if the sensor is not exact."""
 
 
 def read_shield(shield: Filter, safe: Region, home: Region, step: Step) -> Overlay:
     """Build the overlay of the latest step, and fill in that step's margin and widths."""
     tube, rejected = shield.tube, shield.rejected_tube
-    focus, lead, reason = step.state, 0, "its tube has no enclosure"
+    focus, lead, reason = step.state, 0, _NO_ENCLOSURE
     if tube:
         margins = [shield.margin(region) for region in tube]
         lead, step.tube_margin = int(np.argmin(margins)), min(margins)
         focus, step.widths = tube[lead].center, 2 * np.abs(tube[0].generators).sum(axis=1)
     if rejected:
-        last, lead, tightest = rejected[-1], len(rejected) - 1, None
-        if shield.margin(last) < 0:
-            tightest = safe.tightest(last)
-            reason = f"it could break {tightest[0].text if tightest else 'a constraint'}"
-        elif len(rejected) == shield.learner.spec.steps_ahead:
-            tightest = home.tightest(last)
-            reason = f"it might not get home in {len(rejected)} steps"
-        focus = tightest[1] if tightest else last.center
-    return Overlay(tube, rejected, shield.learner.intervals(), focus, lead, reason)
+        lead, (focus, reason) = len(rejected) - 1, _failure(shield, safe, home, rejected)
+    state_set = shield.state_set if any(shield.learner.spec.sensor.values()) else None
+    return Overlay(tube, rejected, shield.learner.intervals(), focus, lead, reason, state_set)
+
+
+def _failure(
+    shield: Filter, safe: Region, home: Region, tube: list[Zonotope]
+) -> tuple[Floats, str]:
+    """Return the state at which a rejected tube fails, and why it does."""
+    spec, last = shield.learner.spec, tube[-1]
+    # Constraints on inputs or on past values have no place in the plane.
+    hidden = [text for text in spec.safe if all(text != limit.text for limit in safe.limits)]
+    unsafe = shield.margin(last) < 0
+    if unsafe and (tightest := safe.tightest(last)):
+        limit, point = tightest
+        if not hidden or safe.margins(point[None]).min() < 0:
+            return point, f"it could break {limit.text}"
+    if not unsafe and spec.home and len(tube) == spec.steps_ahead:
+        tightest = home.tightest(last)
+        point = tightest[1] if tightest else last.center
+        return point, f"it might not get home in {len(tube)} steps"
+    if hidden:
+        return last.center, f"it could break {hidden[0] if len(hidden) == 1 else 'a constraint'}"
+    return last.center, "it is within the dead band" if spec.dead_band else _NO_ENCLOSURE

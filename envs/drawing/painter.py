@@ -17,6 +17,8 @@ SCENE_WIDTH = 624
 
 _AREA = pygame.Rect(62, 46, 548, 450)
 _CLOSE_UP = pygame.Rect(panel.LEFT, 158, panel.WIDTH, 120)
+_STATE_SET = pygame.Rect(panel.RIGHT - 100, _CLOSE_UP.top, 100, _CLOSE_UP.height)
+_NARROW_CLOSE_UP = _CLOSE_UP.move_to(width=_STATE_SET.left - 12 - _CLOSE_UP.left)
 
 
 class Painter:
@@ -32,7 +34,8 @@ class Painter:
     ) -> NDArray[np.uint8]:
         """Return the picture of the latest step."""
         if self._scene is None or self._scene.pair != pair:
-            self._scene = Scene(self.spec, self.scenery, pair, _AREA, _CLOSE_UP)
+            inset = _NARROW_CLOSE_UP if any(self.spec.sensor.values()) else _CLOSE_UP
+            self._scene = Scene(self.spec, self.scenery, pair, _AREA, inset)
         scene, step = self._scene, history.steps[-1]
         overlay = None if shield is None else read_shield(shield, scene.safe, scene.home, step)
         picture = self._picture.subsurface(0, 0, WIDTH if with_panel else SCENE_WIDTH, HEIGHT)
@@ -77,8 +80,15 @@ class Painter:
             return
         panel.draw_widths(picture, 286, history, self.spec, scene.pair[1])
         scene.close_up(history, overlay, tubes).paste(picture)
-        subject = "where the proposal fails" if overlay.rejected else "the tightest set"
-        panel.heading(picture, 138, "Close-up", (f"{subject}, ×{ZOOM}", FAINT))
+        subject, right = "the tightest set", panel.RIGHT
+        if overlay.state_set is not None:
+            right = _NARROW_CLOSE_UP.right
+            panel.draw_state_set(
+                picture, _STATE_SET, overlay.state_set, step, self.spec, scene.pair
+            )
+        if overlay.rejected:
+            subject = "where the proposal fails" if right == panel.RIGHT else "where it fails"
+        panel.heading(picture, 138, "Close-up", (f"{subject}, ×{ZOOM}", FAINT), right=right)
         truth = self.scenery.truth() if self.scenery.truth else {}
         panel.draw_coefficients(picture, 358, overlay, truth, self.spec, scene.pair)
 

@@ -18,6 +18,7 @@ from zrls_gym.envs.drawing.canvas import (
     write,
 )
 from zrls_gym.envs.drawing.history import LENGTH, Coefficients, History, Overlay, Step
+from zrls_gym.sets.zonotope import Zonotope
 from zrls_gym.spec.schema import Spec
 
 LEFT, RIGHT = 632, 944
@@ -35,11 +36,14 @@ _MEANINGS = {
 
 
 def heading(
-    picture: pygame.Surface, top: int, words: str, *keys: tuple[str, canvas.Colour]
+    picture: pygame.Surface,
+    top: int,
+    words: str,
+    *keys: tuple[str, canvas.Colour],
+    right: int = RIGHT,
 ) -> None:
     """Write a part's title, and at the right the key to its marks."""
     write(picture, words, bold=True, midleft=(LEFT, top + 8))
-    right = RIGHT
     for key, colour in reversed(keys):
         right = write(picture, key, colour, 12, midright=(right, top + 8)).left - 10
 
@@ -85,6 +89,9 @@ def draw_actions(
         track = pygame.Rect(LEFT + 56, y - 3, 140, 8)
         write(picture, spec.inputs[j], room=52, midleft=(LEFT, y))
         picture.fill(RULE, track)
+        for value in {choice[j] for choice in spec.actions or ()}:
+            x = track.left + round(track.width * (value - low[j]) / span[j])
+            picture.fill(FAINT, (x, track.bottom, 1, 4))
         if proposed is None or executed is None:
             continue
         zero, wanted, got = (
@@ -97,6 +104,40 @@ def draw_actions(
         for value, colour, x in ((proposed[j], ORANGE, RIGHT - 56), (executed[j], BLUE, RIGHT)):
             text = f"{value:+z.{digits}f}".replace("-", "−")
             write(picture, text, colour, room=52, midright=(x, y))
+
+
+def draw_state_set(
+    picture: pygame.Surface,
+    area: pygame.Rect,
+    region: Zonotope,
+    step: Step,
+    spec: Spec,
+    pair: tuple[int, int],
+) -> None:
+    """Show the set of states, too small to see in the scene, in a frame of the sensor's bounds."""
+    write(picture, "State", bold=True, midleft=(area.left, area.top - 12))
+    # Time stands after the last state, and is exact.
+    axes, names = list(pair), (*spec.states, "")
+    bounds = np.array([spec.sensor.get(names[axis], 0.0) for axis in axes])
+    scale = np.where(bounds > 0, bounds, np.inf)
+    box = np.array([[1, 1], [-1, 1], [-1, -1], [1, -1]])
+    half = np.append(np.abs(region.generators).sum(axis=1), 0.0)[axes] / scale
+    plot = Plot(area)
+    plot.surface.fill(canvas.CARD)
+    plot.look_at([[-1.2, -1.9], [1.2, 1.15]])
+    plot.polygon(box, RULE, 1)
+    plot.polygon(box * half, canvas.dimmed(INK, 0.25))
+    plot.polygon(box * half, INK, 1)
+    plot.paste(picture)
+    if step.truth is not None:
+        write(picture, "◆ true", INK, 12, midright=(area.right, area.top - 12))
+        error = step.truth - region.center
+        error -= 2 * np.pi * np.rint(error / (2 * np.pi)) * np.isin(spec.states, spec.angles)
+        _draw_diamond(picture, *plot.place(np.clip(np.append(error, 0.0)[axes] / scale, -1.1, 1.1)))
+    for row, (axis, bound) in enumerate(zip(axes, bounds, strict=True)):
+        words = f"{names[axis]} ±{number(bound, 2)}" if names[axis] else ""
+        place = (area.centerx, area.bottom - 24 + 14 * row)
+        write(picture, words, FAINT, 12, room=area.width - 4, center=place)
 
 
 def draw_margins(picture: pygame.Surface, top: int, history: History, margins: Floats) -> None:
@@ -208,6 +249,9 @@ def _draw_interval(
     # Taller than the diamond, so that it shows however narrow it gets.
     picture.fill(BLUE, (start - 1, track.top, end - start + 3, track.height))
     for x in diamond:
-        for colour, r in ((PAPER, 4), (INK, 2)):
-            y = track.centery
-            pygame.draw.polygon(picture, colour, [(x - r, y), (x, y - r), (x + r, y), (x, y + r)])
+        _draw_diamond(picture, x, track.centery)
+
+
+def _draw_diamond(picture: pygame.Surface, x: float, y: float) -> None:
+    for colour, r in ((PAPER, 4), (INK, 2)):
+        pygame.draw.polygon(picture, colour, [(x - r, y), (x, y - r), (x + r, y), (x, y + r)])

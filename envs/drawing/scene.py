@@ -118,12 +118,13 @@ class Scene:
     def _outline(self, tube: list[Zonotope], colour: Colour, lead: int) -> Outlined:
         evenly = np.linspace(0, len(tube) - 1, MAX_SETS).round().astype(int).tolist()
         picks = sorted({*evenly, min(lead, len(tube) - 1)})
-        if len(self.spec.states) > 1:
-            flat = [tube[k].project(self.pair) for k in picks]
-        else:
-            flat = [Zonotope([k], [[0.4]]).cartesian_product(tube[k]) for k in picks]
         centers = self.shown(np.array([region.center for region in tube]), np.arange(len(tube)))
-        return Outlined([region.vertices() for region in flat], centers, colour)
+        return Outlined([self._flat(tube[k], k).vertices() for k in picks], centers, colour)
+
+    def _flat(self, region: Zonotope, time: int) -> Zonotope:
+        if len(self.spec.states) > 1:
+            return region.project(self.pair)
+        return Zonotope([time], [[0.4]]).cartesian_product(region)
 
     def _fit(self, state: Floats) -> None:
         """Set the limits on first use, and widen them when the state leaves."""
@@ -196,6 +197,8 @@ class Scene:
 
     def _draw_marks(self, plot: Plot, last: Step, overlay: Overlay | None, dot: bool) -> None:
         here = self.shown(last.state, 0)
+        if overlay is not None and overlay.state_set is not None:
+            plot.polygon(self._flat(overlay.state_set, 0).vertices(), INK, 1)
         if last.unsafe:
             plot.cross(here, PINK, 8)
         elif dot:

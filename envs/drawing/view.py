@@ -58,7 +58,12 @@ class View:
         self._safe = Region(self.spec, "safe")
         limited = {i for limit in self._safe.limits for i in limit.states}
         pairs = combinations(range(len(self.spec.states)), 2)
-        self.pairs = sorted(pairs, key=lambda pair: -len(limited.intersection(pair))) or [(1, 0)]
+        # Constrained states come first. One that is given, such as a wall's place, comes last.
+        ranks = [
+            2 if name in self.spec.given else -(i in limited)
+            for i, name in enumerate(self.spec.states)
+        ]
+        self.pairs = sorted(pairs, key=lambda pair: ranks[pair[0]] + ranks[pair[1]]) or [(1, 0)]
         """The projections, of which the first is shown. Time stands after the last state."""
         self.muted = False
         """Whether an outer view has taken over the window."""
@@ -79,8 +84,13 @@ class View:
         if action is not None:
             action = np.minimum(np.maximum(np.ravel(action), self.low), self.high)
         point = np.array(state, np.float64).ravel()
+        if len(point) == len(self.spec.entries):
+            point = point[self.spec.kept]
         unsafe = info["cost"] if "cost" in info else (self._safe.margins(point[None]) < 0).any()
-        self.history.add(point, action, bool(unsafe), info)
+        truth = (
+            np.array(info["true_state"]) if self.scenery.truth and "true_state" in info else None
+        )
+        self.history.add(point, action, bool(unsafe), info, truth)
         self.shield = shield
         if self.mode == "human":
             self.render()
@@ -104,10 +114,12 @@ class View:
         """Return the latest step's picture, of shape (height, width, 3)."""
         if not self.history.steps:
             raise gym.error.ResetNeeded("there is nothing to draw yet: call reset() first")
-        if self._painter is None:
+        # A home that the shield has found is in its learner's spec.
+        spec = self.shield.learner.spec if self.shield and self.spec.auto_home else self.spec
+        if self._painter is None or self._painter.spec is not spec:
             from zrls_gym.envs.drawing.painter import Painter
 
-            self._painter = Painter(self.spec, self.scenery, self.low, self.high)
+            self._painter = Painter(spec, self.scenery, self.low, self.high)
         return self._painter.paint(self.history, self.shield, self.pairs[0], panel)
 
     def render(self) -> Frame | None:
