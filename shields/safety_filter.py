@@ -15,6 +15,7 @@ from zrls_gym.learning.learner import Learner
 from zrls_gym.learning.update import MISSED
 from zrls_gym.models.model_set import copy_model
 from zrls_gym.reach import tube
+from zrls_gym.reach.homes.settle import settle_home
 from zrls_gym.sets.zonotope import Zonotope
 from zrls_gym.shields import advice
 from zrls_gym.shields.actions import empty_actions
@@ -104,13 +105,17 @@ class SafetyFilter:
         if self._dtype not in (np.float32, np.float64):
             raise InputError(f"actions of type {self._dtype} cannot be shielded: use float32 or 64")
         self.learn = bool(learn)
-        learner = Learner(self.spec, *(np.asarray(limit, self._dtype) for limit in (low, high)))
-        self.home_status = "claimed" if self.spec.home else "none"
+        stated = Learner(self.spec, *(np.asarray(limit, self._dtype) for limit in (low, high)))
+        home = settle_home(self.spec, stated.low, stated.high)
+        learner = stated if home.spec == self.spec else Learner(home.spec, stated.low, stated.high)
+        self.home_status: str = home.status
         """ "verified", "claimed", "refuted" or "none"."""
         if model is not None:
             learner.load(model)
         self._loaded = model is not None
         self._assemble(learner, searches=replacement == "nearest")
+        if home.status == "refuted" or (home.status == "none" and self.spec.auto_home):
+            advice.say(self, "home", f'{home.reason.rstrip(".")}. The guarantee is "empirical"')
 
     def _assemble(self, learner: Learner, searches: bool) -> None:
         """Build the arrays that the kernels work on, around a learner's own."""
@@ -159,7 +164,8 @@ class SafetyFilter:
 
     def _upgrade(self, old: dict[str, Any]) -> None:
         """Rebuild an earlier release's pickle, keeping what it had learned and planned."""
-        self.home_status, self._loaded = "claimed" if self.spec.home else "none", False
+        home = settle_home(self.spec, self.learner.low, self.learner.high)
+        self.home_status, self._loaded = home.status, False
         self._assemble(self.learner, searches=old["plans"]["searches"][0])
         copy_model(self._initial_model, old["_initial_model"])
         copy_model(self.station.past_model, old["station"].past_model)

@@ -10,6 +10,8 @@ from numpy.typing import ArrayLike
 from zrls_gym._base.errors import SpecError
 from zrls_gym._base.files import PathLike
 from zrls_gym._base.jit import prepared
+from zrls_gym.learning.learner import Learner
+from zrls_gym.reach.homes.settle import settle_home
 from zrls_gym.shields.paper import model_file
 from zrls_gym.shields.paper.estimate import ORDER, initial_estimate, learn_at, publish_at
 from zrls_gym.shields.safety_filter import SafetyFilter
@@ -39,6 +41,10 @@ class PaperFilter(SafetyFilter):
         if model is not None:
             model_file.load(model, stated, self._estimate)
         self._initial_estimate = copy.deepcopy(self._estimate)
+        if stated.auto_home:
+            # A home is found from the stated ranges, which the affine model does not have.
+            learner = Learner(stated, low, high)
+            stated = settle_home(stated, learner.low, learner.high).spec
         super().__init__(_affine_spec(stated), low, high, **options)
         publish_at(self._stations, self._estimate)
 
