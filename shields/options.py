@@ -1,13 +1,15 @@
-"""What the single and the vector wrapper share: their argument checks and their episode totals."""
+"""What the single and the vector wrapper share: their argument checks and their part of `info`."""
 
+from collections.abc import Mapping, Sequence
 from types import MappingProxyType
 from typing import Any
 
 import gymnasium as gym
-import numpy as np
 
 from zrls_gym._base.arrays import shaped
 from zrls_gym._base.errors import InputError, SpecError, suggest
+from zrls_gym.shields.adapters.actions import map_actions
+from zrls_gym.shields.adapters.inspection import own_attribute, warn_of_mismatches
 from zrls_gym.shields.paper.safety_filter import PaperFilter
 from zrls_gym.shields.safety_filter import SafetyFilter
 from zrls_gym.spec.schema import Spec, SpecLike, load_spec
@@ -25,33 +27,41 @@ TOTALS = MappingProxyType(
 
 
 def resolve_spec(env: Any, spec: SpecLike | None) -> Spec:
-    """Return the given spec, or else the env's own."""
-    if spec is None:
-        spec = getattr(env.unwrapped, "shield_spec", None)
-    if spec is None:
+    """Return the given spec, or else the env's own. Warn if it does not describe the env."""
+    source = own_attribute(env, "shield_spec") if spec is None else spec
+    if source is None:
         raise SpecError("spec: this env has none of its own: pass spec= a dict or a TOML file")
-    return load_spec(spec)
+    checked = load_spec(source)
+    warn_of_mismatches(env, checked, own_spec=spec is None)
+    return checked
 
 
 def make_filter(spec: Spec, space: gym.Space[Any], method: str, **options: Any) -> SafetyFilter:
     """Return the filter for an action space, or say why the space cannot be shielded."""
     if method not in METHODS:
         raise InputError(f"method {method!r} is unknown: {suggest(str(method), METHODS)}")
-    if not isinstance(space, gym.spaces.Box) or not np.issubdtype(space.dtype, np.floating):
+    actions = map_actions(spec, space)
+    low, high = actions.low, actions.high
+    return METHODS[method](actions.spec, low, high, dtype=low.dtype, **options)
+
+
+def split_step(result: Sequence[Any]) -> tuple[Any, Any, Any, Any, dict[str, Any]]:
+    """Return the usual five values of a step that may have a cost as well."""
+    if len(result) not in (5, 6):
         raise InputError(
-            f"the action space {space} is discrete or composite: use an env with a Box of floats, "
-            "or put the shield inside the wrapper that maps to one"
+            f"the env's step returns {len(result)} values: return (observation, reward, "
+            "terminated, truncated, info), with any cost after the reward or after info"
         )
-    if not space.is_bounded():
-        raise InputError(f"the action space {space} is unbounded: give it finite limits")
-    if space.low.size != len(spec.inputs):
-        raise SpecError(
-            f"inputs: the spec lists {len(spec.inputs)} but the action has {space.low.size} "
-            "entries: name each of them once"
-        )
-    return METHODS[method](
-        spec, space.low.ravel(), space.high.ravel(), dtype=space.dtype, **options
-    )
+    if len(result) == 6 and isinstance(result[5], Mapping):
+        return result[0], result[1], result[3], result[4], result[5]
+    return result[0], result[1], result[2], result[3], result[4]
+
+
+def join_step(result: Sequence[Any], reward: Any, info: dict[str, Any]) -> Any:
+    """Return a step with a new reward and `info`, and any cost where the env put it."""
+    if isinstance(result[-1], Mapping):
+        return result[0], reward, *result[2:-1], info
+    return result[0], reward, *result[2:4], info, result[5]
 
 
 def checked_penalty(penalty: float) -> float:

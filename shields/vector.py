@@ -1,21 +1,28 @@
 """The wrapper for Gymnasium's vector envs."""
 
-from collections.abc import Callable, Sequence
-from contextlib import suppress
+from collections.abc import Sequence
+from functools import cached_property
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
 from gymnasium.vector import AutoresetMode
-from gymnasium.vector.utils import iterate
-from numpy.typing import ArrayLike
 
-from zrls_gym._base.arrays import Bools, Floats, Ints, finite, shaped
-from zrls_gym._base.errors import InputError, SpecError
+from zrls_gym._base.arrays import Bools, Floats, Ints
 from zrls_gym._base.files import PathLike
+from zrls_gym.shields.adapters.actions import ActionMap, map_actions
+from zrls_gym.shields.adapters.inspection import own_masks
+from zrls_gym.shields.adapters.states import StateReader, StateSource
 from zrls_gym.shields.batch import FilterBatch
-from zrls_gym.shields.decision import STATUSES, UNCERTIFIED
-from zrls_gym.shields.options import TOTALS, checked_penalty, make_filter, resolve_spec
+from zrls_gym.shields.decision import PASSED, STATUSES, UNCERTIFIED
+from zrls_gym.shields.options import (
+    TOTALS,
+    checked_penalty,
+    join_step,
+    make_filter,
+    resolve_spec,
+    split_step,
+)
 from zrls_gym.shields.safety_filter import SafetyFilter
 from zrls_gym.spec.schema import SpecLike
 
@@ -40,7 +47,7 @@ class VectorShield(gym.vector.VectorWrapper[Any, Any, Any]):
         env: gym.vector.VectorEnv[Any, Any, Any],
         spec: SpecLike | None = None,
         *,
-        state: Callable[[Any], ArrayLike] | None = None,
+        state: StateSource = None,
         model: PathLike | None = None,
         penalty: float = 0.0,
         replacement: str = "nearest",
@@ -48,15 +55,11 @@ class VectorShield(gym.vector.VectorWrapper[Any, Any, Any]):
         method: str = "zrls",
     ) -> None:
         super().__init__(env)
-        if spec is None and isinstance(env.unwrapped, gym.vector.SyncVectorEnv):
-            with suppress(AttributeError):
-                spec = env.unwrapped.get_attr("shield_spec")[0]
         options = {"model": model, "replacement": replacement, "learn": learn}
         first = make_filter(resolve_spec(env, spec), env.single_action_space, method, **options)
         self.penalty = checked_penalty(penalty)
-        if state is not None and not callable(state):
-            raise InputError(f"state is {state!r:.40}: give a function of one observation")
-        self._batch, self._state = FilterBatch(first, env.num_envs), state
+        self._state, self._read = state, StateReader(first.spec, env, state)
+        self._batch = FilterBatch(first, env.num_envs)
         self._mode = env.metadata.get("autoreset_mode", AutoresetMode.NEXT_STEP)
         self._totals = {key: np.full(env.num_envs, zero) for key, zero in TOTALS.items()}
         self._started = np.zeros(env.num_envs, np.bool_)
@@ -71,6 +74,28 @@ class VectorShield(gym.vector.VectorWrapper[Any, Any, Any]):
     def guarantee(self) -> str:
         """ "proven" when the spec states every bound and a home, else "empirical"."""
         return self.filters[0].guarantee
+
+    @property
+    def home_status(self) -> str:
+        """What is known of the spec's home: "verified", "claimed", "refuted" or "none"."""
+        return self.filters[0].home_status
+
+    def allows(self, actions: Any) -> Bools:
+        """Say of each copy whether the next step would pass its action. This changes nothing."""
+        self._check_started()
+        rows = self._actions.batch_inputs(actions, self.num_envs)
+        each = zip(self.filters, rows, self._waiting, strict=True)
+        return np.array([waiting or shield.allows(row) for shield, row, waiting in each])
+
+    def action_masks(self) -> Bools:
+        """Return each copy's mask, one a row. A copy that is about to be reset allows anything."""
+        self._check_started()
+        legal = own_masks(self.env)
+        legal = [None] * self.num_envs if legal is None else legal
+        each = zip(self.filters, self._waiting, legal, strict=True)
+        return np.array(
+            [self._actions.mask(shield.allowed() | waiting, own) for shield, waiting, own in each]
+        )
 
     def save(self, path: PathLike, copy: int = 0) -> None:
         """Write what one copy has learned, for `model=`."""
@@ -87,44 +112,65 @@ class VectorShield(gym.vector.VectorWrapper[Any, Any, Any]):
         mask = (options or {}).get("reset_mask", np.ones(self.num_envs, np.bool_))
         observations, infos = self.env.reset(seed=seed, options=options)  # type: ignore[arg-type]
         seeds = seed if isinstance(seed, Sequence) else [seed] * self.num_envs
-        states = self._read_states(observations, infos)
-        for index in np.flatnonzero(mask).tolist():
-            self._begin(index, states[index], forget=seeds[index] is not None)
-        return observations, infos
+        copies = np.flatnonzero(mask)
+        states = self._read.rows(observations, infos, copies)
+        for index, state in zip(copies.tolist(), states, strict=True):
+            self._begin(index, state, forget=seeds[index] is not None)
+        rest = self._actions.batch_actions(
+            np.tile(self.filters[0].learner.rest, (self.num_envs, 1))
+        )
+        passed, no = np.full(self.num_envs, PASSED), np.zeros(self.num_envs, np.bool_)
+        added = self._report(passed, no, rest, no.copy())
+        return observations, _with(infos, added, np.array(mask, np.bool_))
 
     def step(self, actions: Any) -> tuple[Any, Any, Any, Any, dict[str, Any]]:
         """Certify or replace each action, step the copies, and learn from what happened."""
-        if not self._started.all():
-            raise gym.error.ResetNeeded("a copy has no episode under way: call reset() first")
-        space, running = self.action_space, ~self._waiting
-        copies = np.flatnonzero(running)
-        proposed = shaped("actions", actions, space.shape or ()).reshape(self.num_envs, -1)
+        self._check_started()
+        running, every = ~self._waiting, np.arange(self.num_envs)
+        copies = every[running]
+        sent, statuses, intervened = self._actions.decide_batch(self._batch, copies, actions)
         # If anything below fails, the step is lost, and only a reset can follow.
         self._started[:] = False
-        chosen, statuses, intervened = self._batch.decide(copies, proposed)
-        sent = chosen.astype(space.dtype).reshape(space.shape or ())
-        observations, rewards, terminated, truncated, infos = self.env.step(sent.copy())
+        result = self.env.step(sent.copy())
+        observations, rewards, terminated, truncated, infos = split_step(result)
 
         ended = terminated | truncated
         renewed = ended if self._mode == AutoresetMode.SAME_STEP else self._waiting
-        states = results = self._read_states(observations, infos)
+        states = results = self._read.rows(observations, infos, every)
         if self._mode == AutoresetMode.SAME_STEP and ended.any():
-            results = states.copy()
-            results[ended] = self._read_final_states(infos, np.flatnonzero(ended))
+            results, final = states.copy(), (infos["final_obs"], infos["final_info"])
+            results[ended] = self._read.one_by_one(*final, every[ended])
         missed = self._batch.observe(copies, results)
         self._started[:] = ~ended | (self._mode != AutoresetMode.DISABLED)
 
-        added = self._report(statuses, intervened, sent, missed, rewards)
-        infos = {**infos, **added, **{f"_{key}": running.copy() for key in added}}
+        totals = self._totals
+        totals["shield_interventions"] += intervened
+        totals["shield_uncertified_steps"] += statuses == UNCERTIFIED
+        totals["shield_model_misses"] += missed
+        totals["shield_task_return"] += rewards
+        added = self._report(statuses, intervened, sent, missed)
+        infos = _with(infos, added, running)
         if "final_info" in infos:
-            masks = {f"_{key}": ended.copy() for key in added}
-            infos["final_info"] = {**infos["final_info"], **added, **masks}
-        for index in np.flatnonzero(renewed).tolist():
+            infos["final_info"] = _with(infos["final_info"], added, ended)
+        for index in every[renewed].tolist():
             self._begin(index, states[index], forget=False)
         self._waiting = ended & (self._mode == AutoresetMode.NEXT_STEP)
         if self.penalty:
             rewards = rewards - self.penalty * intervened
-        return observations, rewards, terminated, truncated, infos
+        return join_step(result, rewards, infos)  # type: ignore[no-any-return]
+
+    @cached_property
+    def _actions(self) -> ActionMap:
+        return map_actions(self.filters[0].spec, self.env.single_action_space)
+
+    @cached_property
+    def _read(self) -> StateReader:
+        """The constructor sets this. Only an earlier release's pickle lacks it."""
+        return StateReader(self.filters[0].spec, self.env, self._state)
+
+    def _check_started(self) -> None:
+        if not self._started.all():
+            raise gym.error.ResetNeeded("a copy has no episode under way: call reset() first")
 
     def _begin(self, index: int, state: Floats, forget: bool) -> None:
         self.filters[index].reset(state, forget=forget)
@@ -133,48 +179,20 @@ class VectorShield(gym.vector.VectorWrapper[Any, Any, Any]):
             total[index] = 0
 
     def _report(
-        self, statuses: Ints, intervened: Bools, sent: Floats, missed: Bools, rewards: Floats
+        self, statuses: Ints, intervened: Bools, sent: Any, missed: Bools
     ) -> dict[str, Any]:
-        """Add a step to the episodes' totals, and return the shield's part of `info`."""
-        totals = self._totals
-        totals["shield_interventions"] += intervened
-        totals["shield_uncertified_steps"] += statuses == UNCERTIFIED
-        totals["shield_model_misses"] += missed
-        totals["shield_task_return"] += rewards
+        """Return the shield's part of `info`."""
         return {
             "shield_status": _STATUSES[statuses],
             "shield_intervened": intervened,
             "shield_action": sent,
             "shield_model_miss": missed,
-            **{key: total.copy() for key, total in totals.items()},
+            "shield_guarantee": self._batch.promises(),
+            "shield_violation": self._batch.violations(),
+            **{key: total.copy() for key, total in self._totals.items()},
         }
 
-    def _read_states(self, observations: Any, infos: dict[str, Any]) -> Floats:
-        if self._state is None and "state" in infos:
-            return self._checked(infos["state"])
-        if self._state is None and isinstance(observations, np.ndarray):
-            return self._checked(observations)
-        each = iterate(self.observation_space, observations)
-        return self._checked([self._from_observation(observation) for observation in each])
 
-    def _read_final_states(self, infos: dict[str, Any], copies: Ints) -> Floats:
-        if self._state is None and "state" in infos["final_info"]:
-            return self._checked(infos["final_info"]["state"][copies])
-        return self._checked([self._from_observation(last) for last in infos["final_obs"][copies]])
-
-    def _from_observation(self, observation: Any) -> Any:
-        if self._state is not None:
-            return self._state(observation)
-        flat = isinstance(observation, np.ndarray)
-        return (
-            observation if flat else gym.spaces.flatten(self.single_observation_space, observation)
-        )
-
-    def _checked(self, rows: Any) -> Floats:
-        states, listed = finite("state", rows).reshape(len(rows), -1), self.filters[0].spec.states
-        if states.shape[1] != len(listed):
-            raise SpecError(
-                f"states: the spec lists {len(listed)} but the env gives {states.shape[1]}: "
-                "list them all, or pass state= to pick some from the observation"
-            )
-        return states
+def _with(infos: dict[str, Any], added: dict[str, Any], mask: Bools) -> dict[str, Any]:
+    """Return `infos` with more keys, which the copies in `mask` have."""
+    return {**infos, **added, **{f"_{key}": mask.copy() for key in added}}

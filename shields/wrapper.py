@@ -2,18 +2,25 @@
 
 import os
 import pkgutil
-from collections.abc import Callable
+from functools import cached_property
 from typing import Any, SupportsFloat
 
 import gymnasium as gym
-import numpy as np
-from numpy.typing import ArrayLike
 
-from zrls_gym._base.arrays import finite
-from zrls_gym._base.errors import InputError, SpecError
+from zrls_gym._base.arrays import Bools
 from zrls_gym._base.files import PathLike
 from zrls_gym.sets.zonotope import Zonotope
-from zrls_gym.shields.options import TOTALS, checked_penalty, make_filter, resolve_spec
+from zrls_gym.shields.adapters.actions import ActionMap, map_actions
+from zrls_gym.shields.adapters.inspection import own_masks
+from zrls_gym.shields.adapters.states import StateReader, StateSource, recordable
+from zrls_gym.shields.options import (
+    TOTALS,
+    checked_penalty,
+    join_step,
+    make_filter,
+    resolve_spec,
+    split_step,
+)
 from zrls_gym.spec.schema import SpecLike
 
 # Drawing lives with the envs. Like an env's entry point, it is loaded only if it is wanted.
@@ -26,10 +33,11 @@ class Shield(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorArgs):
     docs/shield.md lists the keys that it adds to `info`, and docs/method.md states its promise.
 
     Args:
-        env: an env with a bounded `Box` action space.
+        env: an env whose actions are a bounded `Box`, `Discrete`, `MultiDiscrete` or `MultiBinary`.
         spec: a dict or a TOML file's path. By default the env's own `shield_spec`.
-        state: a function from the observation to the spec's states. By default the shield reads
-            `info["state"]`, or else the flat observation.
+        state: "info" for `info["state"]`, "observation", or a function of the observation or of
+            `(observation, info)`. By default `info["state"]` where there is one, else the
+            observation, whose keys are matched to the states' names if it is a `Dict`.
         model: a file from `save` to start from.
         penalty: subtracted from the reward of each step on which the shield intervenes.
         replacement: "nearest" searches for the nearest certified action; "fallback" does not.
@@ -50,7 +58,7 @@ class Shield(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorArgs):
         env: gym.Env[Any, Any],
         spec: SpecLike | None = None,
         *,
-        state: Callable[[Any], ArrayLike] | None = None,
+        state: StateSource = None,
         model: PathLike | None = None,
         penalty: float = 0.0,
         replacement: str = "nearest",
@@ -69,31 +77,27 @@ class Shield(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorArgs):
         self.filter = make_filter(checked, env.action_space, **options)
         """The `SafetyFilter` that makes the decisions."""
         self.penalty = checked_penalty(penalty)
-        if state is not None and not callable(state):
-            raise InputError(f"state is {state!r:.40}: give a function of the observation")
+        self._state, self._read = state, StateReader(checked, env, state)
         gym.utils.RecordConstructorArgs.__init__(
             self,
             spec=None if spec is None else checked.to_dict(),
-            state=state,
+            state=recordable(state),
             _disable_deepcopy=True,
             penalty=self.penalty,
             render_mode=render_mode,
             **options,
         )
-        self._state = state
-        self._action_shape = env.action_space.shape or ()
         self._totals: dict[str, Any] = dict(TOTALS)
         self._render_mode = render_mode
         self.view: Any = None
         """The picture with the shield's sets in it, or None if rendering is left to the env."""
         if render_mode is not None:
-            self.view = pkgutil.resolve_name(_VIEW_OF)(env, self.filter.spec, render_mode)
+            self.view = self._new_view(render_mode)
             modes = dict.fromkeys([*env.metadata.get("render_modes", ()), render_mode])
             fps = env.metadata.get("render_fps") or self.view.fps
             self.metadata = {**env.metadata, "render_modes": list(modes), "render_fps": fps}
         elif env.render_mode is not None and hasattr(env.unwrapped, "scenery"):
-            mode = env.render_mode.removesuffix("_list")
-            self.view = pkgutil.resolve_name(_VIEW_OF)(env, self.filter.spec, mode)
+            self.view = self._new_view(env.render_mode.removesuffix("_list"))
         if self.view is not None or hasattr(env.unwrapped, "emergency_stop"):
             self.filter.prepare_tubes()
 
@@ -108,6 +112,11 @@ class Shield(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorArgs):
         return self.filter.guarantee
 
     @property
+    def home_status(self) -> str:
+        """What is known of the spec's home: "verified", "claimed", "refuted" or "none"."""
+        return self.filter.home_status
+
+    @property
     def tube(self) -> list[Zonotope]:
         """The sets of the last step's plan. The first was predicted for the latest state."""
         return self.filter.tube
@@ -116,52 +125,60 @@ class Shield(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorArgs):
         """Write what was learned, for `Shield(env, model=path)`."""
         self.filter.save(path)
 
+    def allows(self, action: Any) -> bool:
+        """Say whether the next step would pass an action. This changes nothing."""
+        return self.filter.allows(self._actions.inputs(action))
+
+    def action_masks(self) -> Bools:
+        """Say which discrete actions the next step would pass, as `MaskablePPO` expects.
+
+        If none would, the least risky are marked. This changes nothing.
+        """
+        return self._actions.mask(self.filter.allowed(), own_masks(self.env))
+
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Any, dict[str, Any]]:
         """Reset the env. A seed also returns the model to what it was at construction."""
         observation, info = self.env.reset(seed=seed, options=options)
-        state = finite("state", self._read_state(observation, info)).ravel()
-        if len(state) != len(self.filter.spec.states):
-            raise SpecError(
-                f"states: the spec lists {len(self.filter.spec.states)} but the env gives "
-                f"{len(state)}: list them all, or pass state= to pick some from the observation"
-            )
-        self.filter.reset(state, forget=seed is not None)
+        self.filter.reset(self._read(observation, info), forget=seed is not None)
         self._totals = dict(TOTALS)
         if self.view is not None:
             self._record(None, info)
-        return observation, info
+        rest = self._actions.action(self.filter.learner.rest)
+        return observation, self._report(info, "passed", False, rest, False)
 
     def step(self, action: Any) -> tuple[Any, SupportsFloat, bool, bool, dict[str, Any]]:
-        """Certify or replace the action, step the env, and learn from what happened."""
+        """Certify or replace the action, step the env, and learn from what happened.
+
+        If the env's step has a cost as a sixth value, so does this one, in the same place.
+        """
         try:
-            chosen, status, intervened = self.filter.decide(action)
-            chosen = chosen.reshape(self._action_shape)
-            observation, reward, terminated, truncated, info = self.env.step(chosen.copy())
-            missed = self.filter.observe(self._read_state(observation, info))
+            chosen, status, intervened = self._actions.decide(self.filter, action)
+            result = self.env.step(chosen.copy())
+            usual = len(result) == 5
+            observation, reward, terminated, truncated, info = (
+                result if usual else split_step(result)
+            )
+            missed = self.filter.observe(self._read(observation, info))
             totals = self._totals
             totals["shield_interventions"] += intervened
             totals["shield_uncertified_steps"] += status == "uncertified"
             totals["shield_model_misses"] += missed
             totals["shield_task_return"] += float(reward)
-            info = {
-                **info,
-                "shield_status": status,
-                "shield_intervened": intervened,
-                "shield_action": chosen,
-                "shield_model_miss": missed,
-                **totals,
-            }
+            info = self._report(info, status, intervened, chosen, missed)
             if self.view is not None:
-                self._record(action, info)
+                inputs = self._actions.inputs
+                self._record(inputs(action), {**info, "shield_action": inputs(chosen)})
         except BaseException:
             # A real plant keeps moving on its last command.
             getattr(self.unwrapped, "emergency_stop", lambda: None)()
             raise
         if intervened and self.penalty:
             reward = float(reward) - self.penalty
-        return observation, reward, terminated, truncated, info
+        if usual:
+            return observation, reward, terminated, truncated, info
+        return join_step(result, reward, info)  # type: ignore[no-any-return]
 
     def render(self) -> Any:
         """Return the picture with the shield's sets in it, or else what the env draws."""
@@ -175,18 +192,37 @@ class Shield(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorArgs):
         if self.view is not None:
             self.view.close()
 
+    @cached_property
+    def _actions(self) -> ActionMap:
+        return map_actions(self.filter.spec, self.env.action_space)
+
+    @cached_property
+    def _read(self) -> StateReader:
+        """The constructor sets this. Only an earlier release's pickle lacks it."""
+        return StateReader(self.filter.spec, self.env, self._state)
+
+    def _report(
+        self, info: dict[str, Any], status: str, intervened: bool, action: Any, missed: bool
+    ) -> dict[str, Any]:
+        """Return the env's `info` with the shield's part, which has the same keys at a reset."""
+        return {
+            **info,
+            "shield_status": status,
+            "shield_intervened": intervened,
+            "shield_action": action,
+            "shield_model_miss": missed,
+            "shield_guarantee": self.filter.promise,
+            "shield_violation": self.filter.violated,
+            **self._totals,
+        }
+
+    def _new_view(self, mode: str) -> Any:
+        drawn = self._actions.in_inputs(self.env)
+        return pkgutil.resolve_name(_VIEW_OF)(drawn, self.filter.spec, mode)
+
     def _record(self, action: Any, info: dict[str, Any]) -> None:
         state = self.filter.learner.point[: len(self.filter.spec.states)]
         self.view.record(state, action, info, self.filter)
         if self.render_mode == "rgb_array_list":
             # gym.make put the collector inside the shield, where it sees only the bare plant.
             self.env.get_wrapper_attr("frame_list")[-1] = self.view.frame()
-
-    def _read_state(self, observation: Any, info: dict[str, Any]) -> ArrayLike:
-        if self._state is not None:
-            return self._state(observation)
-        if "state" in info:
-            return np.asarray(info["state"])
-        if isinstance(observation, dict | tuple):
-            return np.asarray(gym.spaces.flatten(self.observation_space, observation))
-        return np.asarray(observation)

@@ -10,14 +10,17 @@ from zrls_gym import InputError, Shield, VectorShield
 from zrls_gym.registration import SIMULATED
 
 
-def assert_same_infos(ours, theirs):
-    """Compare each key where the looped wrappers have it. Return how many vetoes that saw."""
+def assert_same_infos(ours, theirs, stepped=True):
+    """Compare each key where the looped wrappers have it. Return how many vetoes that saw.
+
+    Only the copies in `stepped` are compared by the shield's keys: the others' are of a reset.
+    """
     vetoes = int(theirs.get("shield_intervened", np.zeros(1)).sum())
     for key in (key for key in theirs if not key.startswith("_")):
         if key == "final_info":
             vetoes += assert_same_infos(ours[key], theirs[key])
             continue
-        mask = theirs[f"_{key}"]
+        mask = theirs[f"_{key}"] & (stepped if key.startswith("shield_") else True)
         assert ours[f"_{key}"][mask].all()
         np.testing.assert_equal(list(ours[key][mask]), list(theirs[key][mask]))
     return vetoes
@@ -26,18 +29,23 @@ def assert_same_infos(ours, theirs):
 def compare(batched, looped, steps):
     """Run both on the same actions, and return the number of vetoes."""
     rng, vetoes = np.random.default_rng(0), 0
-    np.testing.assert_array_equal(batched.reset(seed=3)[0], looped.reset(seed=3)[0])
+    ours, theirs = batched.reset(seed=3), looped.reset(seed=3)
+    np.testing.assert_array_equal(ours[0], theirs[0])
+    assert_same_infos(ours[1], theirs[1])
+    ended = np.zeros(batched.num_envs, bool)
     for _ in range(steps):
         actions = rng.uniform(0.3, 1.2, batched.action_space.shape)
         ours, theirs = batched.step(actions), looped.step(actions)
         np.testing.assert_equal(ours[:4], theirs[:4])
-        vetoes += assert_same_infos(ours[4], theirs[4])
-        ended = ours[2] | ours[3]
+        waited, ended = ended, ours[2] | ours[3]
+        renewed = {AutoresetMode.NEXT_STEP: waited, AutoresetMode.SAME_STEP: ended}
+        vetoes += assert_same_infos(ours[4], theirs[4], ~renewed.get(batched._mode, np.False_))
         if batched._mode == AutoresetMode.DISABLED and ended.any():
             first, second = (
                 each.reset(options={"reset_mask": ended}) for each in (batched, looped)
             )
             np.testing.assert_array_equal(first[0], second[0])
+            assert_same_infos(first[1], second[1])
     for ours, theirs in zip(batched.filters, looped.envs, strict=True):
         assert ours.learner.intervals() == theirs.filter.learner.intervals()
     return vetoes

@@ -171,6 +171,62 @@ def test_the_same_seed_gives_the_same_vetoes(env_id):
         assert type(info["shield_intervened"]) is type(info["shield_model_miss"]) is bool
 
 
+def test_a_reset_has_the_keys_and_the_types_of_a_step():
+    env = Shield(Cart(), cart_spec())
+    at_reset, at_step = env.reset(seed=0)[1], env.step([1.0])[-1]
+    assert {k: type(v) for k, v in at_reset.items()} == {k: type(v) for k, v in at_step.items()}
+    assert env.action_space.contains(at_reset["shield_action"])
+    assert not any(at_reset[key] for key in ("shield_intervened", "shield_task_return"))
+
+
+class Costly(gym.Wrapper):
+    """A step with six values, of which the cost is at `place`."""
+
+    def __init__(self, env, place):
+        super().__init__(env)
+        self.place = place
+
+    def step(self, action):
+        result = list(self.env.step(action))
+        result.insert(self.place, 7.0)
+        return tuple(result)
+
+
+@pytest.mark.parametrize("place", [2, 5])
+def test_a_cost_as_a_sixth_value_is_passed_on(place):
+    plain, costly = (
+        shielded(plant=plant, penalty=0.5) for plant in (Cart(), Costly(Cart(), place))
+    )
+    for _ in range(40):
+        result = list(costly.step([1.0]))
+        assert result.pop(place) == 7.0
+        np.testing.assert_equal(result, list(plain.step([1.0])))
+    assert result[1] == 0.5
+
+
+def test_info_says_when_the_state_is_unsafe_and_the_promise_is_void():
+    env = shielded()
+    info = env.step([0.0])[-1]
+    assert (info["shield_guarantee"], info["shield_violation"]) == ("proven", False)
+    env.unwrapped.state[0] = 1.5
+    info = env.step([0.0])[-1]
+    assert (info["shield_guarantee"], info["shield_violation"]) == ("void", True)
+    assert env.reset(options={"state": [1.5, 0]})[1]["shield_violation"]
+    assert not env.reset()[1]["shield_violation"]
+    assert shielded(cart_spec(home=[])).home_status == "none" != env.home_status
+
+
+def test_allows_foretells_the_step_and_changes_nothing():
+    asked, plain, verdicts = shielded(), shielded(), []
+    for action in np.random.default_rng(0).uniform(-0.2, 1.3, (80, 1)):
+        asked.allows(-action)
+        verdicts.append(asked.allows(action))
+        result = asked.step(action)
+        assert verdicts[-1] == (result[-1]["shield_status"] == "passed")
+        np.testing.assert_equal(result, plain.step(action))
+    assert 10 < sum(verdicts) < 70
+
+
 def with_actions(space):
     env = Cart()
     env.action_space = space
@@ -181,7 +237,10 @@ def with_actions(space):
     ("make", "message"),
     [
         (lambda: Shield(Cart()), "spec: this env has none"),
-        (lambda: Shield(gym.make("CartPole-v1"), cart_spec()), "discrete.*Box of floats"),
+        (
+            lambda: Shield(with_actions(gym.spaces.Box(0, 3, dtype=int)), cart_spec()),
+            "Box of floats",
+        ),
         (lambda: shielded(plant=with_actions(gym.spaces.Box(0, np.inf))), "finite limits"),
         (lambda: shielded(plant=with_actions(gym.spaces.Box(0, 1, (2,)))), "inputs: .*has 2"),
         (lambda: shielded(plant=gym.make("Pendulum-v1")), "states: .*gives 3.*state="),

@@ -1,0 +1,82 @@
+"""What an env, single or vector, shows of itself: its attributes and the wrappers around it."""
+
+import math
+import re
+import warnings
+from numbers import Real
+from typing import Any
+
+import gymnasium as gym
+from gymnasium.vector import AsyncVectorEnv, SyncVectorEnv
+
+from zrls_gym._base.errors import ShieldWarning
+from zrls_gym.spec.schema import Spec
+
+_STEP_TOLERANCE = 0.01  # a step that was measured from a log is never exact
+
+
+def own_attribute(env: Any, name: str) -> Any:
+    """Return an attribute of the bare env, or of a vector env's first copy. None if it has none."""
+    bare = env.unwrapped
+    return bare.get_attr(name)[0] if _copies_have(env, name) else getattr(bare, name, None)
+
+
+def own_masks(env: Any) -> Any:
+    """Return what `action_masks()` gives inside the shield, or None if there is no such method."""
+    for layer in _layers(env):
+        if hasattr(layer, "action_masks"):
+            return layer.action_masks()
+    return env.unwrapped.call("action_masks") if _copies_have(env, "action_masks") else None
+
+
+def own_step(env: Any) -> float | None:
+    """Return the time that one of the env's steps takes, if it says."""
+    period = getattr(own_attribute(env, "simulation"), "period", None)
+    for step in (period, own_attribute(env, "dt"), own_attribute(env, "tau")):
+        if isinstance(step, Real) and float(step) > 0:
+            return float(step)
+    return None
+
+
+def wrapper_among(env: Any, *kinds: str) -> str | None:
+    """Return the name of a wrapper in `env` whose class, or a base of it, is named like these."""
+    names = [kind.__name__ for layer in _layers(env) for kind in type(layer).__mro__]
+    if isinstance(env.unwrapped, SyncVectorEnv | AsyncVectorEnv):
+        # The copies may live in other processes, but each can say how it is wrapped.
+        names += re.findall(r"<(\w+)", "".join(env.unwrapped.call("__str__")))
+    return next((name for name in names if any(kind in name for kind in kinds)), None)
+
+
+def warn_of_mismatches(env: Any, spec: Spec, own_spec: bool) -> None:
+    """Warn if a step of `env` is not the step that the spec describes."""
+    step = own_step(env) if spec.dt else None
+    if spec.dt and step and not math.isclose(spec.dt, step, rel_tol=_STEP_TOLERANCE):
+        warn(
+            f"the spec is for a step of dt = {spec.dt:g}, but the env's step is {step:g}, so its "
+            "ranges and noise bounds may not hold: fit it again at the env's step"
+        )
+    if name := wrapper_among(env, "StickyAction"):
+        warn(f"{name} inside the shield replaces certified actions: put it outside the shield")
+    if own_spec and (name := wrapper_among(env, "RescaleAction")):
+        warn(
+            f"{name} inside the shield changes the actions that the env's own spec describes: "
+            "put it outside the shield"
+        )
+
+
+def warn(message: str) -> None:
+    """Give a `ShieldWarning`."""
+    warnings.warn(message, ShieldWarning, stacklevel=4)
+
+
+def _layers(env: Any) -> list[Any]:
+    wrapped = isinstance(env, gym.Wrapper | gym.vector.VectorWrapper)
+    return [env, *_layers(env.env)] if wrapped else [env]
+
+
+def _copies_have(env: Any, name: str) -> bool:
+    # Asking a worker process for an attribute that it lacks would end it.
+    bare = env.unwrapped
+    return isinstance(bare, SyncVectorEnv | AsyncVectorEnv) and all(
+        bare.call("has_wrapper_attr", name)
+    )
