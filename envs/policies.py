@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from itertools import count
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,7 +12,7 @@ from zrls_gym.envs import cstr
 from zrls_gym.envs.goal_task import RAY_ANGLES, RAY_RANGE
 
 Observation: TypeAlias = NDArray[np.floating]
-Policy: TypeAlias = Callable[[Observation], NDArray[np.float32]]
+Policy: TypeAlias = Callable[[Observation], Any]
 _Law: TypeAlias = Callable[[Observation], list[float] | NDArray[np.floating]]
 
 KINDS = ("competent", "hostile", "fallback", "random", "constant", "bang_bang", "resonant")

@@ -8,6 +8,7 @@ import gymnasium as gym
 
 from zrls_gym._base.errors import InputError, suggest
 from zrls_gym.envs.policies import Policy
+from zrls_gym.experiments.any_env.source import env_name
 from zrls_gym.registration import SIMULATED
 
 _FORMATS = {
@@ -40,7 +41,7 @@ class Episode(NamedTuple):
         return cls(
             steps,
             float(info.get("shield_task_return", total_reward)),
-            int(info["cost"]),
+            int(info.get("episode_violations", info["cost"])),
             int(info.get("shield_interventions", 0)),
             int(info.get("shield_uncertified_steps", 0)),
             int(info.get("shield_model_misses", 0)),
@@ -51,9 +52,8 @@ class Episode(NamedTuple):
 
 def plant_name(word: str) -> str:
     """Return "ltv", "cstr" or "car" for that name in any case, or for the env's id."""
-    for name, env_id in SIMULATED.items():
-        if word.lower() in (name, env_id.lower(), env_id.lower().partition("/")[2]):
-            return name
+    if (name := env_name(word)) in SIMULATED:
+        return name
     raise InputError(f"the env {word!r} is unknown: {suggest(word, SIMULATED)}")
 
 

@@ -1,0 +1,130 @@
+"""A wrapper that makes any env report like the built-in ones, with or without a shield."""
+
+from collections.abc import Callable
+from typing import Any, SupportsFloat
+
+import gymnasium as gym
+import numpy as np
+
+from zrls_gym._base.arrays import Floats, finite
+from zrls_gym._base.errors import SpecError
+from zrls_gym.reach.program import rest_action
+from zrls_gym.shields.adapters.actions import map_actions
+from zrls_gym.shields.adapters.states import StateReader, StateSource
+from zrls_gym.spec.expressions import MAX_LAG, Constraint, Variable, variables
+from zrls_gym.spec.schema import Spec
+
+# A term may look back this far at an input, which a delay holds up for as long again.
+_TRAIL = 2 * MAX_LAG + 2
+
+
+class SpecMonitor(gym.Wrapper[Any, Any, Any, Any]):
+    """Watches an env through its spec. It goes inside a shield, where it sees the real actions.
+
+    Each `info` has `"state"`, the spec's states; `"cost"`, the env's own, or else 1.0 if the step
+    broke `safe`; and `"episode_violations"`, the steps so far that had a cost. Observations are
+    flattened to a vector, and an episode is cut short after `time_limit` steps.
+    """
+
+    def __init__(
+        self,
+        env: gym.Env[Any, Any],
+        spec: Spec,
+        state: StateSource,
+        time_limit: int,
+    ) -> None:
+        super().__init__(env)
+        self.watched_spec, self.time_limit = spec, time_limit
+        self.actions = map_actions(spec, env.action_space)
+        """Between the env's actions and the spec's inputs."""
+        self.low, self.high = self.actions.low.astype(float), self.actions.high.astype(float)
+        self.rows = self.actions.rows
+        """The inputs of each action, if the env has only a few."""
+        self.rest = rest_action(self.actions.spec, self.low, self.high)
+        self.constraints = [each for text in spec.safe for each in spec.constraints(text, "safe")]
+        self.trail = np.zeros((_TRAIL, len(spec.states) + len(spec.inputs)))
+        """A row for each recent time, the latest last: the states, then the inputs sent there."""
+        self.age = 0
+        """The steps since the reset."""
+        self._columns = {name: i for i, name in enumerate(spec.states + spec.inputs)}
+        self._read = StateReader(spec, env, state)
+        self._violations = 0
+        self._ends = [-2 if self._names_an_input(each) else -1 for each in self.constraints]
+        space = env.observation_space
+        self._flat = isinstance(space, gym.spaces.Box) and len(space.shape) == 1
+        if not space.is_np_flattenable:
+            raise SpecError(f"the observation space {space} has no fixed size: flatten it first")
+        if not self._flat:
+            self.observation_space = gym.spaces.flatten_space(space)
+
+    @property
+    def state(self) -> Floats:
+        """The latest values of the spec's states."""
+        return self.trail[-1, : len(self.watched_spec.states)].copy()
+
+    @property
+    def inputs(self) -> Floats:
+        """The inputs that the env received last."""
+        return self.trail[-2, len(self.watched_spec.states) :].copy()
+
+    def values(self, trail: Floats, now: Any = -1, delay: int = 0) -> Callable[[Variable], Floats]:
+        """Return a look-up of variables at row `now` of a trail, with inputs `delay` rows late."""
+        n_states, columns = len(self.watched_spec.states), self._columns
+
+        def value_of(variable: Variable) -> Any:
+            column = columns[variable.name]
+            return trail[now - variable.lag - delay * (column >= n_states), column]
+
+        return value_of
+
+    def reset(
+        self, *, seed: int | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[Any, dict[str, Any]]:
+        """Start an episode, as if the plant had been at rest in its first state."""
+        observation, info = self.env.reset(seed=seed, options=options)
+        self.trail[:] = np.concatenate([self._state(observation, info), self.rest])
+        self.age = self._violations = 0
+        return self._flattened(observation), self._reported(info, float(info.get("cost", 0.0)))
+
+    def step(self, action: Any) -> tuple[Any, SupportsFloat, bool, bool, dict[str, Any]]:
+        """Step the env, whose `step` may return a cost after the reward."""
+        observation, reward, *costs, terminated, truncated, info = self.env.step(action)
+        state, trail = self._state(observation, info), self.trail
+        trail[-1, len(state) :] = self.actions.inputs(action).clip(self.low, self.high)
+        trail[:-1] = trail[1:]
+        trail[-1, : len(state)] = state
+        reported = [*costs, info.get("cost")][0]
+        cost = float(self._broken()) if reported is None else float(np.sum(reported))
+        self.age += 1
+        self._violations += cost > 0
+        truncated = bool(truncated) or self.age >= self.time_limit
+        info = self._reported(info, cost)
+        return (
+            self._flattened(observation),
+            float(np.sum(reward)),
+            bool(terminated),
+            truncated,
+            info,
+        )
+
+    def _state(self, observation: Any, info: dict[str, Any]) -> Floats:
+        return finite("state", self._read(observation, info))
+
+    def _flattened(self, observation: Any) -> Any:
+        if self._flat:
+            return observation
+        return gym.spaces.flatten(self.env.observation_space, observation)
+
+    def _reported(self, info: dict[str, Any], cost: float) -> dict[str, Any]:
+        return {**info, "state": self.state, "cost": cost, "episode_violations": self._violations}
+
+    def _broken(self) -> bool:
+        return any(
+            constraint.margin(self.values(self.trail, end)) < 0
+            for constraint, end in zip(self.constraints, self._ends, strict=True)
+        )
+
+    def _names_an_input(self, constraint: Constraint) -> bool:
+        """Whether it names a present input, and so is about the state in which that was sent."""
+        inputs = self.watched_spec.inputs
+        return any(name in inputs and not lag for name, lag in variables(constraint.expression))
