@@ -1,6 +1,5 @@
 """`zrls replay`: how well the predicted sets cover a recorded log."""
 
-import math
 import sys
 from enum import StrEnum
 from pathlib import Path
@@ -10,9 +9,9 @@ import typer
 
 from zrls_gym._base.errors import InputError
 from zrls_gym._base.files import write_text
-from zrls_gym.experiments.logs.log import parse_columns
-from zrls_gym.experiments.logs.source import own_spec, read_log
-from zrls_gym.experiments.logs.steps import SKIPPED, Steps, to_steps
+from zrls_gym.experiments.logs.losses import counted
+from zrls_gym.experiments.logs.source import own_spec, read_steps
+from zrls_gym.experiments.logs.steps import SKIPPED, Steps
 from zrls_gym.experiments.replay.published import LeastSquaresMethod, PaperMethod, noise_box
 from zrls_gym.experiments.replay.scoring import Method, Replay
 from zrls_gym.experiments.replay.shield import ShieldMethod
@@ -38,7 +37,11 @@ def _option(metavar: str, text: str, **limits: Any) -> Any:
 
 def command(
     log: Annotated[
-        Path, typer.Argument(help="A CSV, TSV or text file, a run folder, a ROS bag or MCAP.")
+        list[Path],
+        typer.Argument(
+            help="Tables (CSV, text, JSON Lines, .xlsx, .npz, .mat), ROS bags, run folders, "
+            "or folders of them."
+        ),
     ],
     spec: Annotated[Path | None, _option("FILE", "The spec; a run folder has its own.")] = None,
     column: Annotated[
@@ -58,17 +61,27 @@ def command(
         Path | None, _option("FILE", "Write the spec with bounds estimated from the log.")
     ] = None,
     as_json: JsonFlag = False,
+    keep_jumps: Annotated[
+        bool, typer.Option("--keep-jumps", help="Take every sudden change for real motion.")
+    ] = False,
+    hold_inputs: Annotated[
+        bool, typer.Option("--hold-inputs", help="Hold each command until the next, however late.")
+    ] = False,
 ) -> None:
     """Run the estimator along a recorded log, always predicting before it learns."""
-    spec = spec or own_spec(log)
-    _check_options(spec, dt, plot, suggest)
+    paths = [log] if isinstance(log, Path) else log
+    spec = spec or own_spec(paths[0])
+    _check_options(spec, plot, suggest)
     learner = Learner(spec)
-    columns = parse_columns(column or [], learner.spec)
-    sampled = to_steps(read_log(log, learner.spec, columns, time), learner.spec, dt)
+    sampled = read_steps(
+        paths, learner.spec, column or [], time, dt, keep_jumps=keep_jumps, hold_inputs=hold_inputs
+    )
     notes = list(sampled.notes)
     if suggest:
         write_text(suggest, suggested_spec(learner, sampled))
         notes.append(f"wrote {suggest}; its bounds are estimates from this log, not guarantees")
+        if left_out := counted(sampled.skipped):
+            notes[-1] += f", and do not cover what was left out ({left_out})"
 
     replay = Replay(learner.spec, sampled, steps)
     finished = _run(replay, _method(method, learner, sampled))
@@ -97,10 +110,8 @@ def command(
         raise typer.Abort
 
 
-def _check_options(spec: Path, dt: float | None, plot: Path | None, suggest: Path | None) -> None:
+def _check_options(spec: Path, plot: Path | None, suggest: Path | None) -> None:
     """Refuse now what would otherwise fail after a long log has been read."""
-    if dt is not None and not 0 < dt < math.inf:
-        raise InputError(f"--dt is {dt}: give a number of seconds above 0")
     if plot and (plot.suffix.lower() not in _PICTURES or plot.is_dir()):
         raise InputError(f"--plot {plot}: name a file that ends in {', '.join(_PICTURES)}")
     if suggest:

@@ -5,40 +5,36 @@ import math
 from array import array
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from functools import cache, partial
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from zrls_gym._base.arrays import Floats
 from zrls_gym._base.errors import InputError, require
-from zrls_gym.experiments.logs.log import Log, check_size, listing
+from zrls_gym.experiments.logs.formats.sheet import reading
+from zrls_gym.experiments.logs.log import RECORDED, STAMPS, Log, Part, check_distinct, check_size
+from zrls_gym.experiments.logs.merge import merge_parts
+from zrls_gym.experiments.logs.topics import COMMAND, POSE, Topic, Topics, heading
 from zrls_gym.spec.schema import Spec
 
 SUFFIXES = (".bag", ".db3", ".mcap")
 
 _POSES = ("Odometry", "PoseStamped", "PoseWithCovarianceStamped", "Pose", "Pose2D")
-_KINDS = {
-    "pose": ("/odom", (*_POSES, "TransformStamped")),
-    "twist": ("/cmd_vel", ("Twist", "TwistStamped")),
-}
-# The ends of the fields that customary names stand for.
-_FIELDS = {
-    **{axis: (f"position.{axis}", f"translation.{axis}", axis) for axis in "xyz"},
-    **dict.fromkeys(("yaw", "psi", "theta", "heading"), ("yaw", "theta")),
-    **dict.fromkeys(("v", "vx", "vel", "speed", "throttle", "linear"), ("linear.x",)),
-    **dict.fromkeys(
-        ("w", "wz", "omega", "yaw_rate", "steer", "steering", "angular"), ("angular.z",)
+_COMMANDS = ("Twist", "TwistStamped", "AckermannDrive", "AckermannDriveStamped")
+_KINDS = dict.fromkeys((*_POSES, "TransformStamped"), POSE) | dict.fromkeys(_COMMANDS, COMMAND)
+# Common on cars, but no part of a standard ROS.
+_ACKERMANN = {
+    "ackermann_msgs/msg/AckermannDrive": (
+        "float32 steering_angle\nfloat32 steering_angle_velocity\n"
+        "float32 speed\nfloat32 acceleration\nfloat32 jerk"
     ),
-    "vy": ("linear.y",),
+    "ackermann_msgs/msg/AckermannDriveStamped": "std_msgs/Header header\nAckermannDrive drive",
 }
+_SIMULATED = "/clock"
 _MAX_ARRAY = 64
-_MAX_CLOCK_SLIP = 0.5  # seconds
-
-
-class _Source(NamedTuple):
-    topic: str
-    field: str
+_MAX_SEAM = 10**9  # nanoseconds between the files of a recording that was split
 
 
 def read_bag(
@@ -48,25 +44,56 @@ def read_bag(
 
     Each message becomes one row, which is blank in the columns of the other topics.
     """
-    if time not in (None, "stamp", "header.stamp", "bag"):
+    if time not in (None, *STAMPS, RECORDED):
         raise InputError(
             f"--time {time!r} is not a clock of a bag: give stamp for the messages' own times, "
             "or bag for the times of recording"
         )
-    highlevel, typesys = require("rosbags.highlevel", "logs"), require("rosbags.typesys", "logs")
-    # Bags from before ROS 2 Iron hold no message definitions.
-    standard = typesys.get_typestore(typesys.Stores.ROS2_HUMBLE)
-    try:
-        with highlevel.AnyReader(list(paths), default_typestore=standard) as reader:
-            return _Bag(reader, paths[0]).read(spec, columns, use_stamps=time != "bag")
-    except (InputError, MemoryError):
-        raise
-    # A damaged bag raises whatever its decompressor, database or parser happens to.
-    except Exception as error:
-        raise InputError(
-            f"{paths[0]} cannot be read as a bag ({error!s:.200}): if recording was cut short, "
-            "run rosbag reindex, ros2 bag reindex or mcap recover"
-        ) from error
+    with _opened(paths) as reader:
+        parts = _Bag(reader, paths[0]).read(spec, columns, use_stamps=time != RECORDED)
+    return merge_parts(parts)._replace(other_clock=STAMPS[0] if time == RECORDED else RECORDED)
+
+
+def recordings(paths: Sequence[Path]) -> list[list[Path]]:
+    """Group bags into runs. A bag joins one that it carries on, or whose other topics it has."""
+    if len(paths) < 2:
+        return [[path] for path in paths]
+    runs: list[tuple[list[Path], int, int, set[str]]] = []
+    for path in paths:
+        with _opened([path]) as reader:
+            start, end = reader.start_time, reader.end_time
+            topics = {name for name, info in reader.topics.items() if info.msgcount}
+        topics -= {_SIMULATED, "/rosout", "/rosout_agg", "/tf", "/tf_static", "/parameter_events"}
+        for k, (files, first, last, held) in enumerate(runs):
+            follows = abs(start - last) < _MAX_SEAM and start > (first + last) / 2
+            beside = start < last and first < end and not topics & held
+            if (follows or beside) and (path.suffix == ".bag") == (files[0].suffix == ".bag"):
+                runs[k] = ([*files, path], min(first, start), max(last, end), held | topics)
+                break
+        else:
+            runs.append(([path], start, end, topics))
+    return [files for files, *_ in runs]
+
+
+@cache
+def _standard_types() -> Any:
+    """Return the definitions that serve bags from before ROS 2 Iron, which hold none."""
+    typesys = require("rosbags.typesys", "logs")
+    store = typesys.get_typestore(typesys.Stores.ROS2_HUMBLE)
+    for name, text in _ACKERMANN.items():
+        store.register(typesys.get_types_from_msg(text, name))
+    return store
+
+
+@contextmanager
+def _opened(paths: Sequence[Path]) -> Iterator[Any]:
+    highlevel = require("rosbags.highlevel", "logs")
+    mend = "if recording was cut short, run rosbag reindex, ros2 bag reindex or mcap recover"
+    with (
+        reading(paths[0], "a bag", mend),
+        highlevel.AnyReader(list(paths), default_typestore=_standard_types()) as reader,
+    ):
+        yield reader
 
 
 class _Bag:
@@ -74,122 +101,75 @@ class _Bag:
         self.reader, self.path = reader, path
         self.topics = {name: info for name, info in reader.topics.items() if info.msgcount}
 
-    def read(self, spec: Spec, columns: Mapping[str, str], use_stamps: bool) -> Log:
+    def read(self, spec: Spec, columns: Mapping[str, str], use_stamps: bool) -> list[Part]:
+        types = {name: str(info.msgtype).rpartition("/")[2] for name, info in self.topics.items()}
+        topics = {
+            name: Topic(
+                _KINDS.get(kind, ""), f"{name} ({kind})", cache(partial(self._fields, name))
+            )
+            for name, kind in types.items()
+        }
         names = [*spec.states, *spec.inputs]
-        found = self._sources(spec.states, "pose", spec, columns)
-        found += self._sources(spec.inputs, "twist", spec, columns)
-        topics = dict.fromkeys(source.topic for source in found)
-        check_size(self.path, sum(self.topics[topic].msgcount for topic in topics), len(names))
-        headers = [".".join(source) for source in found]
-        pairs = zip(names, headers, strict=True)
-        notes = [f"{name} is read from {to!r}" for name, to in pairs if columns.get(name) != to]
-        times, blocks = [], []
-        for topic in topics:
-            places = [i for i, source in enumerate(found) if source.topic == topic]
-            recorded, stamps, values = self._series(topic, [found[i].field for i in places])
-            aligned = _aligned(recorded, stamps) if use_stamps else None
-            if aligned is None and use_stamps and not np.isnan(stamps).all():
-                notes.append(
-                    f"the stamps of {topic!r} do not keep pace with the bag's clock, "
-                    "so the times of recording are used"
-                )
-            times.append(recorded if aligned is None else aligned)
-            blocks.append(np.full((len(values), len(names)), np.nan))
-            blocks[-1][:, places] = values
-        time = np.concatenate(times)
-        order = np.argsort(time, kind="stable")
-        restarts = np.zeros(len(time), bool)
-        return Log(np.concatenate(blocks)[order], time[order], restarts, headers, Counter(), notes)
-
-    def _sources(
-        self, names: Sequence[str], kind: str, spec: Spec, columns: Mapping[str, str]
-    ) -> list[_Source]:
-        """Find the states or the inputs. A topic that is named for one serves the rest."""
-        given = {name: self._split(columns[name]) for name in names if name in columns}
-        named = [source.topic for source in given.values()]
-        sources = []
-        for place, name in enumerate(names):
-            topic, field = given.get(name) or (self._usual_topic(kind, named, name), "")
-            usual = _FIELDS.get((field or name).lower(), ())
-            if name in spec.angles and not (field or usual) and len(spec.angles) == 1:
-                usual = _FIELDS["yaw"]
-            if kind == "twist" and len(names) == 2 and not any(n.lower() in _FIELDS for n in names):
-                usual = usual if field else _FIELDS["vw"[place]]
-            sources.append(_Source(topic, self._field(name, topic, [*usual, field or name])))
-        return sources
-
-    def _split(self, header: str) -> _Source:
-        """Split TOPIC.FIELD, where a slash or a colon may stand for any dot."""
-        dotted = _dotted(header)
-        for topic in sorted(self.topics, key=len, reverse=True):
-            if f"{dotted}.".startswith(f"{_dotted(topic)}."):
-                return _Source(topic, dotted[len(_dotted(topic)) + 1 :])
-        raise self._no_topic(f"has no topic for {header!r}", "NAME")
-
-    def _usual_topic(self, kind: str, named: Sequence[str], name: str) -> str:
-        customary, types = _KINDS[kind]
-        fitting = [topic for topic in self.topics if self._type(topic) in types]
-        for choice in ({*named} & {*fitting}, {*fitting}, {customary} & {*fitting}):
-            if len(choice) == 1:
-                return choice.pop()
-        raise self._no_topic(f"has {len(fitting) or 'no'} {kind} topics for {name!r}", name)
-
-    def _no_topic(self, cause: str, name: str) -> InputError:
-        topics = [f"{topic} ({self._type(topic)})" for topic in self.topics]
-        return InputError(
-            f"{self.path} {cause}: name one with --column {name}=TOPIC.FIELD; "
-            f"its topics are {listing(topics) or 'all empty'}"
+        found = list(map(Topics(self.path, topics, spec, columns).find, names))
+        headers = dict(zip(names, map(".".join, found), strict=True))
+        check_distinct(self.path, headers)
+        used = dict.fromkeys(topic for topic, _ in found)
+        check_size(self.path, sum(self.topics[topic].msgcount for topic in used), len(names))
+        parts = []
+        for topic in used:
+            fields = {i: field for i, (source, field) in enumerate(found) if source == topic}
+            parts.append(self._part(topic, fields, use_stamps))
+        if use_stamps and types.get(_SIMULATED) == "Clock" and all(p.stamps is None for p in parts):
+            check_size(self.path, self.topics[_SIMULATED].msgcount, len(names))
+            parts.append(self._part(_SIMULATED, {}, use_stamps))
+        parts[0].log.notes.extend(
+            f"{name} is read from {to!r}" for name, to in headers.items() if columns.get(name) != to
         )
+        return parts
 
-    def _type(self, topic: str) -> str:
-        return str(self.topics[topic].msgtype).rpartition("/")[2]
-
-    def _field(self, name: str, topic: str, endings: Sequence[str]) -> str:
-        fields = list(_numeric_fields(next(self._messages(topic))[1]))
-        # A message of one number, such as a Float64, needs no field.
-        if len(fields) == 1 and endings[-1] == name:
-            return fields[0]
-        for ending in endings:
-            fitting = [field for field in fields if f".{field}".endswith(f".{ending}")]
-            if ending in fields or len(fitting) == 1:
-                return ending if ending in fields else fitting[0]
-        raise InputError(
-            f"{self.path}: no one field of {topic!r} fits {endings[-1]!r}: name one with "
-            f"--column {name}={topic}.FIELD; its fields are {listing(fields) or 'not numbers'}"
-        )
+    def _fields(self, topic: str) -> list[str]:
+        return list(_numeric_fields(next(self._messages(topic))[1]))
 
     def _messages(self, topic: str) -> Iterator[tuple[int, Any]]:
+        kind, decode = self.topics[topic].msgtype, self.reader.deserialize
+        if kind and kind not in self.reader.typestore.fielddefs:
+            if kind not in _standard_types().fielddefs:
+                raise InputError(
+                    f"{self.path} holds no definition of {kind}, the type of {topic!r}: "
+                    "convert it to MCAP with ros2 bag convert where that type is installed, "
+                    "or export the topic as CSV"
+                )
+            decode = _standard_types().deserialize_cdr
         for connection, recorded, data in self.reader.messages(self.topics[topic].connections):
-            yield recorded, self.reader.deserialize(data, connection.msgtype)
+            yield recorded, decode(data, connection.msgtype)
 
-    def _series(self, topic: str, fields: Sequence[str]) -> tuple[Floats, Floats, Floats]:
-        """Return a topic's times of recording, its stamps (NaN with no header) and its values."""
-        flat, start = array("d"), self.reader.start_time
-        paths = [field.split(".") for field in fields]
+    def _part(self, topic: str, fields: Mapping[int, str], use_stamps: bool) -> Part:
+        """Return a topic's values, with their times of recording and any stamps."""
+        flat, start, first, paths = array("d"), self.reader.start_time, 0.0, []
+        offered = self._fields(topic)
+        sizes = [4 if _is_heading(field, offered) else 1 for field in fields.values()]
+        for field, size in zip(fields.values(), sizes, strict=True):
+            path = field.split(".")
+            paths += [[*path[:-1], axis] for axis in "xyzw"] if size == 4 else [path]
         for recorded, message in self._messages(topic):
             stamp = getattr(getattr(message, "header", None), "stamp", None)
-            stamped = math.nan if stamp is None else stamp.sec * 10**9 + stamp.nanosec - start
-            flat.extend([(recorded - start) / 1e9, stamped / 1e9])
+            stamp = stamp if fields else message.clock
+            stamped = math.nan if stamp is None else stamp.sec * 10**9 + stamp.nanosec
+            first = first if flat else stamped
+            flat.extend([(recorded - start) / 1e9, (stamped - first) / 1e9])
             flat.extend([_value(message, path) for path in paths])
-        rows = np.array(flat).reshape(-1, 2 + len(fields))
-        return rows[:, 0], rows[:, 1], rows[:, 2:]
+        rows = np.array(flat).reshape(-1, 2 + len(paths))
+        values = np.empty((len(rows), len(fields)))
+        for j, last in enumerate(2 + np.cumsum(sizes)):
+            values[:, j] = heading(rows[:, last - 4 : last]) if sizes[j] == 4 else rows[:, last - 1]
+        headers = [f"{topic}.{field}" for field in fields.values()]
+        log = Log(values, rows[:, 0], np.zeros(len(rows), bool), headers, Counter(), [])
+        stamped_all = use_stamps and not np.isnan(rows[:, 1]).all()
+        return Part(topic, list(fields), log, stamps=rows[:, 1] if stamped_all else None)
 
 
-def _aligned(recorded: Floats, stamps: Floats) -> Floats | None:
-    """Return the stamps moved onto the bag's clock, or None if they are unset or stray from it.
-
-    Stamps are free of the network's jitter, but a plain Twist has none, and the robot's clock may
-    be set differently. So their spacing is kept and their offset dropped.
-    """
-    steps = np.diff(stamps)
-    if not len(steps) or not steps.mean() > 0 or steps.min() < -_MAX_CLOCK_SLIP:
-        return None
-    moved: Floats = stamps + np.median(recorded - stamps)
-    return moved if np.percentile(np.abs(moved - recorded), 90) < _MAX_CLOCK_SLIP else None
-
-
-def _dotted(name: str) -> str:
-    return ".".join(name.translate(str.maketrans("/:.[]", "     ")).split())
+def _is_heading(field: str, fields: Sequence[str]) -> bool:
+    return field.endswith("yaw") and all(field[:-3] + axis in fields for axis in "xyzw")
 
 
 def _numeric_fields(message: Any, prefix: str = "") -> Iterator[str]:
@@ -212,11 +192,6 @@ def _value(part: Any, path: Sequence[str]) -> float:
     for key in path:
         if key.isdigit():
             part = part[int(key)] if int(key) < len(part) else math.nan
-        elif key == "yaw" and not hasattr(part, key):
-            x, y, z, w = part.x, part.y, part.z, part.w
-            # This form holds at any norm. A tracker that has lost its target sends zeros.
-            yaw = math.atan2(2 * (w * z + x * y), w * w + x * x - y * y - z * z)
-            part = yaw if any((x, y, z, w)) else math.nan
         else:
             part = getattr(part, key)
     return float(part)

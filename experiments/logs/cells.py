@@ -32,6 +32,7 @@ _DATES = (
     *("%Y %m %d", "%d %m %Y", "%m %d %Y", "%d %m %y", "%m %d %y"),
     *("%d %b %Y", "%d %b %y", "%b %d %Y", "%d %B %Y", "%B %d %Y"),
 )
+_EPOCH = datetime(1970, 1, 1).toordinal()
 _UNITS = {
     "nanoseconds": (1e-9, "ns nsec nsecs nanos nanosec"),
     "microseconds": (1e-6, "us μs usec micros"),
@@ -160,7 +161,7 @@ class Times:
         return day * 86400.0 + hour * 3600 + int(clock["m"]) * 60 + seconds
 
     def _day_of(self, date: str) -> int:
-        """Count days from the first date. Only differences matter, so 01/02 need not be settled.
+        """Count days from 1970. Only differences matter, so 01/02 need not be settled.
 
         When the date changes, the order of day and month is the one that moves it least.
         """
@@ -175,13 +176,13 @@ class Times:
                     "is not a time: give seconds or dates such as 2024-03-01 12:00:00.25, "
                     "or name another column with --time"
                 )
-            self._day += min(moves, key=abs, default=0)
+            self._day += min(moves, key=abs, default=next(iter(readings.values())) - _EPOCH)
             self._date, self._readings = date, readings
         return self._day
 
 
 def in_seconds(times: Floats, label: str) -> tuple[Floats, str]:
-    """Return a column of numbers as seconds, and its unit, which `label` may name.
+    """Return a column of numbers as seconds from its first, and its unit, which `label` may name.
 
     Otherwise the unit is the one that makes them a Unix time of this era; else nanoseconds if
     rows are a million or more apart; else seconds.
@@ -191,9 +192,9 @@ def in_seconds(times: Floats, label: str) -> tuple[Floats, str]:
     """
     known = times[np.isfinite(times)]
     steps = np.abs(np.diff(known))
-    if not steps.any():
+    if not len(known):
         return times, "seconds"
-    step, size = np.median(steps[steps > 0]), np.median(known)
+    step, size = np.median(steps[steps > 0]) if steps.any() else 0.0, np.median(known)
     spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", unicodedata.normalize("NFKC", label))
     words = re.findall(r"[^\W\d_]+", spaced.lower())
     units = [
@@ -202,3 +203,8 @@ def in_seconds(times: Floats, label: str) -> tuple[Floats, str]:
         "nanoseconds" if step >= 1e6 else "seconds",
     ]
     return (times - known[0]) * _UNITS[units[0]][0], units[0]
+
+
+def seconds_in(unit: str) -> float:
+    """Return the length of a unit that `in_seconds` has named."""
+    return _UNITS[unit][0]

@@ -23,8 +23,10 @@ _CODE_PAGES = (
     *("mac-roman", "cp932", "gbk", "cp949", "cp950"),
 )
 _NOT_TEXT = {
-    b"PK\x03\x04": "a workbook or a zip archive: save the sheet as CSV, or unpack it",
-    b"\xd0\xcf\x11\xe0": "a workbook: save the sheet as CSV",
+    b"PK\x03\x04": "a workbook or a zip archive: end its name with .xlsx or .npz, or unpack it",
+    b"\xd0\xcf\x11\xe0": "an old workbook: save it as .xlsx or CSV",
+    b"MATLAB ": "a MAT-file: end its name with .mat",
+    b"\x93NUMPY": "an array with no name: save it with numpy.savez",
     b"\x1f\x8b": "compressed: unpack it with gunzip",
     b"#ROSBAG": "a ROS 1 bag: end its name with .bag",
     b"\x89MCAP": "an MCAP file: end its name with .mcap",
@@ -58,15 +60,40 @@ def find_layout(path: Path, wanted: Sequence[str]) -> Layout:
     if not any(line.strip() for line in lines):
         raise InputError(f"{path} is empty: record the log again")
     if "\0" in lines[0]:
-        raise InputError(f"{path} is not text: give a CSV, TSV or text log, a run folder or a bag")
+        raise InputError(f"{path} is not text: give a table, a run folder or a bag")
     found, layout = _best_layout(lines, encoding, wanted)
     if found == len(wanted) or "\ufffd" not in "".join(lines[: layout.first_line]):
         return layout
-    for code_page in _CODE_PAGES:
-        found, legacy = _best_layout(_lines(head, code_page), code_page, wanted)
-        if found == len(wanted):
-            return legacy
+    readings = (_best_layout(_lines(head, page), page, wanted) for page in _CODE_PAGES)
+    spelt, legacy = max(readings, key=lambda reading: reading[0])
+    if spelt > found:
+        return legacy
     return layout._replace(doubt=" (the file is not UTF-8, so some may be misread)")
+
+
+def find_header(rows: list[list[str]], wanted: Sequence[str]) -> tuple[tuple[int, ...], Layout]:
+    """Return the likeliest header among some first rows, after a score by which to compare it."""
+    names, numbers = [folded(name) for name in wanted], [sum(map(is_number, row)) for row in rows]
+    widest = numbers.index(max(numbers))
+    width, readings = len(rows[widest]), []
+    for index, row in enumerate(rows):
+        words = sum(map(bool, row)) - numbers[index]
+        if words <= numbers[index]:
+            continue
+        offered = {folded(cell, unit) for cell in row for unit in (True, False)}
+        found = sum(name in offered for name in names)
+        # With no name to go by, a header lies above the numbers and is as wide as they are.
+        if found or (not numbers[index] and index <= widest and words >= numbers[widest]):
+            # A quoted list in a cell, such as a covariance, must not pass for the columns.
+            fits = not found and len(row) == width > 1
+            score = (found, fits, sum(numbers), len(row) == width, words)
+            readings.append((score, Layout("", "", index + 1, row, "")))
+    first = next(i for i, count in enumerate(numbers) if 2 * count > numbers[widest] - 1)
+    places = [str(place + 1) for place in range(width)]
+    score = (sum(name in places for name in names), False, sum(numbers), False, 0)
+    doubt = f" (by number, as its first {MAX_PREAMBLE} lines have no header)"
+    readings.append((score, Layout("", "", first, places, doubt)))
+    return max(readings, key=lambda reading: reading[0])
 
 
 def matching(wanted: str, headers: Sequence[str]) -> list[int]:
@@ -95,30 +122,13 @@ def _lines(head: bytes, encoding: str) -> list[str]:
 
 def _best_layout(lines: list[str], encoding: str, wanted: Sequence[str]) -> tuple[int, Layout]:
     """Return the likeliest layout, and the number of wanted headers that it has."""
-    names, readings = [folded(name) for name in wanted], []
-    for separator in _SEPARATORS:
-        rows = [_split(line, separator) for line in lines]
-        numbers = [sum(map(is_number, row)) for row in rows]
-        widest = numbers.index(max(numbers))
-        width = len(rows[widest])
-        for index, row in enumerate(rows):
-            words = sum(map(bool, row)) - numbers[index]
-            if words <= numbers[index]:
-                continue
-            offered = {folded(cell, unit) for cell in row for unit in (True, False)}
-            found = sum(name in offered for name in names)
-            # With no name to go by, a header lies above the numbers and is as wide as they are.
-            if found or (not numbers[index] and index <= widest and words >= numbers[widest]):
-                layout = Layout(encoding, separator[0], index + 1, row, "")
-                readings.append(((found, sum(numbers), len(row) == width, words), layout))
-        first = next(i for i, count in enumerate(numbers) if 2 * count > numbers[widest] - 1)
-        places = [str(place + 1) for place in range(width)]
-        found = sum(name in places for name in names)
-        doubt = f" (by number, as its first {MAX_PREAMBLE} lines have no header)"
-        layout = Layout(encoding, separator[0], first, places, doubt)
-        readings.append(((found, sum(numbers), False, 0), layout))
-    (found, *_), layout = max(readings, key=lambda reading: reading[0])
-    return found, layout
+    readings = {
+        separator: find_header([_split(line, separator) for line in lines], wanted)
+        for separator in _SEPARATORS
+    }
+    separator = max(readings, key=lambda key: readings[key][0])
+    (found, *_), layout = readings[separator]
+    return found, layout._replace(encoding=encoding, separator=separator[0])
 
 
 def _split(line: str, separator: str) -> list[str]:

@@ -1,8 +1,8 @@
 """Turning a log's rows into steps of equal length, broken wherever nothing may be learned."""
 
 import math
-import re
 from collections.abc import Iterator
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -10,23 +10,16 @@ import numpy as np
 from zrls_gym._base.arrays import Bools, Floats, Ints
 from zrls_gym._base.errors import InputError
 from zrls_gym.experiments.logs.jumps import find_jumps
-from zrls_gym.experiments.logs.log import Log
+from zrls_gym.experiments.logs.log import Log, in_degrees
+from zrls_gym.experiments.logs.losses import SKIPPED, counted, loss_and_mend, mends_for
+from zrls_gym.experiments.logs.signals import LATE, Breaks, Signal, command_at, latest_state
+from zrls_gym.experiments.logs.terms import foreseen, longest_lag
 from zrls_gym.spec.schema import Spec
 
-SKIPPED = {
-    "episode_ends": "steps from one episode to the next",
-    "clock_resets": "steps on which the clock went back",
-    "gaps": "gaps",
-    "short_steps": "steps under half the usual length",
-    "jumps": "sensor jumps",
-    "unknown_inputs": "steps with no known input",
-    "repeated_stamps": "rows that repeat a time stamp",
-    "missing_values": "blank or non-finite states and times",
-    "cut_last_line": "last line, cut short",
-}
+__all__ = ["SKIPPED", "Steps", "check_dt", "to_steps"]
 
-_LATE = 1.5  # usual intervals, after which a sample has been lost
 _SAME_RATE = 0.1
+_SILENCE = 5  # usual intervals with no row at all, in which a command may have been lost too
 _LARGEST = 1e100
 _TURN = 2 * math.pi
 
@@ -41,6 +34,7 @@ class Steps(NamedTuple):
     dt: float | None  # seconds; None if the log has no clock, when `time` counts rows
     skipped: dict[str, int]  # by the keys of SKIPPED
     notes: list[str]
+    jumps: tuple[Floats, ...] = ()  # for each state, its changes that were left out as jumps
 
     def stretches(self) -> Iterator[tuple[int, int]]:
         """Yield the first and the last sample of each unbroken run of transitions."""
@@ -55,62 +49,74 @@ class Steps(NamedTuple):
         return np.flatnonzero(index - last_break > lags)
 
 
-class _Signal(NamedTuple):
-    time: Floats  # strictly rising
-    values: Floats
+def check_dt(dt: float | None) -> None:
+    """Refuse a step that is no length of time."""
+    if dt is not None and not 0 < dt < math.inf:
+        raise InputError(f"--dt is {dt}: give a number of seconds above 0")
 
 
-def to_steps(log: Log, spec: Spec, dt: float | None) -> Steps:
+def to_steps(
+    log: Log, spec: Spec, dt: float | None, *, keep_jumps: bool = False, hold_inputs: bool = False
+) -> Steps:
     """Return a log's steps, at its own rate or `dt` seconds apart."""
     skipped, notes = {key: log.skipped[key] for key in SKIPPED}, list(log.notes)
-    rows, values, starts = _timeline(log, dt, skipped, notes)
-    signals = _signals(rows, values, spec, skipped)
-    measured, commands = signals[: len(spec.states)], signals[len(spec.states) :]
-
-    # The slowest state sets the pace, and the others give their latest value.
-    time = min(measured, key=lambda signal: len(signal.time)).time
-    states = np.column_stack([_held(signal, time, starts, rows, True) for signal in measured])
-    complete = ~np.isnan(states).any(axis=1)
-    time, states = time[complete], states[complete]
+    rows, values, breaks = _timeline(log, dt, skipped, notes)
+    signals, overwritten = _signals(rows, values, spec, skipped)
+    time, states = _paced(signals[: len(spec.states)], breaks, skipped)
     _unwrap_angles(states, spec, log.headers, notes)
-    lengths, together = np.diff(time), np.diff(np.searchsorted(starts, time, "right")) == 0
+    lengths, together = np.diff(time), np.diff(np.searchsorted(breaks.starts, time, "right")) == 0
     if not together.any():
         raise _no_steps(skipped)
     period = float(np.quantile(lengths[together], 0.5, method="lower"))
     step = _step_length(period, dt)
 
-    longest = max(_LATE * period, step / 2)
+    longest = max(LATE * period, step / 2)
     gaps = together & (lengths > longest)
     short = together & (lengths < period / 2) & (step == period)
     joined = together & ~gaps & ~short
-    # While nothing at all was logged, a command may have been lost too.
-    starts = np.union1d(starts, rows[1:][np.diff(rows) > longest])
-    inputs = _inputs(commands, time, period, starts, rows)
-    jumps = find_jumps(states, inputs, joined)
+    breaks = breaks._replace(silences=rows[1:][np.diff(rows) > max(longest, _SILENCE * period)])
+    commands = signals[len(spec.states) :]
+    inputs_on = partial(_inputs, commands, spec, breaks, time, hold_inputs)
+    sampled = Steps(time, states, inputs_on(time, period), joined, None, skipped, notes)
+    jumps = np.zeros((len(joined), len(spec.states)), bool)
+    if not keep_jumps:
+        # The spec's lags count steps, which may be several samples each.
+        lag = math.ceil(longest_lag(spec) * step / period)
+        jumps = find_jumps(states, sampled.inputs, joined, partial(foreseen, spec, sampled), lag)
     jumped = jumps.any(axis=1)
     joined &= ~jumped
     skipped.update(gaps=int(gaps.sum()), short_steps=int(short.sum()), jumps=int(jumped.sum()))
     unit = "row" if log.time is None and dt is None else "s"
     notes += _places("gaps", time[:-1][gaps], unit) + _places("jumps", time[:-1][jumped], unit)
-    notes += _hints(spec, states, jumps, commands)
+    notes += _hints(spec, states, together, commands)
+    mends = mends_for(lengths[gaps], step, lengths[together].sum(), log.other_clock)
+    sizes = tuple(np.diff(column)[at] for column, at in zip(states.T, jumps.T, strict=True))
 
+    inputs, usable = sampled.inputs, int(joined.sum())
     if step != period:
         time, states, joined = _resample(time, states, joined, step)
-        inputs = _inputs(commands, time, step, starts, rows)
+        inputs = inputs_on(time, step)
     unknown = joined & np.isnan(inputs).any(axis=1)
     skipped["unknown_inputs"] = int(unknown.sum())
+    # In samples, like the other losses. A row that merely repeats the last is no loss.
+    uncommanded = usable * unknown.sum() / max(1, joined.sum())
+    lost = skipped | {"repeated_stamps": overwritten, "unknown_inputs": uncommanded}
+    share, mend = loss_and_mend(lost, usable - uncommanded, mends)
     joined &= ~unknown
     if not joined.any():
-        raise _no_steps(skipped, f" of {step:.3g} s" if step != period else "")
+        raise _no_steps(skipped, mend, f" of {step:.3g} s" if step != period else "")
+    if mend:
+        notes.append(f"{share:.0%} of the log is left out ({counted(skipped)}): {mend}")
     _restart_angles(states, spec, joined)
     seconds = None if unit == "row" else float(f"{step:.4g}")
-    return Steps(time, np.ascontiguousarray(states), inputs, joined, seconds, skipped, notes)
+    states = np.ascontiguousarray(states)
+    return Steps(time, states, inputs, joined, seconds, skipped, notes, sizes)
 
 
 def _timeline(
     log: Log, dt: float | None, skipped: dict[str, int], notes: list[str]
-) -> tuple[Floats, Floats, Floats]:
-    """Return times that never fall, their rows, and when each episode or reset clock starts."""
+) -> tuple[Floats, Floats, Breaks]:
+    """Return times that never fall, their rows, and the span of each episode or reset clock."""
     values, episodes = log.values, np.cumsum(log.restarts)
     time = log.time
     if time is None:
@@ -132,62 +138,68 @@ def _timeline(
     breaks = ends | resets
     usual = np.median(lengths[lengths > 0]) if (lengths > 0).any() else 1.0
     time = time - time[0] + np.cumsum(np.append(0.0, np.where(breaks, usual - lengths, 0.0)))
-    return time, values, time[np.append(True, breaks)]
+    return (
+        time,
+        values,
+        Breaks(time[np.append(True, breaks)], time[np.append(breaks, True)], time[:0]),
+    )
 
 
-def _signals(time: Floats, values: Floats, spec: Spec, skipped: dict[str, int]) -> list[_Signal]:
-    """Return each column without its blanks, and with the first value of a repeated stamp."""
-    signals, commanded = [], np.isfinite(values[:, -1])
+def _signals(
+    time: Floats, values: Floats, spec: Spec, skipped: dict[str, int]
+) -> tuple[list[Signal], int]:
+    """Return each column without its blanks, and how many states were lost to a repeated stamp.
+
+    Of the values with one stamp, a state keeps the first, and an input the last, which then holds.
+    """
+    signals, commanded, overwritten = [], np.isfinite(values[:, -1]), 0
     for name, column in zip([*spec.states, *spec.inputs], values.T, strict=True):
         known = np.flatnonzero(np.abs(column) < _LARGEST)
         if not len(known):
             raise InputError(f"the log has no value of {name!r}: name its column with --column")
-        first = known[np.diff(time[known], prepend=-np.inf) > 0]
+        later = np.diff(time[known]) > 0
+        kept = known[np.append(True, later) if name in spec.states else np.append(later, True)]
         if name in spec.states:
-            skipped["repeated_stamps"] = max(skipped["repeated_stamps"], len(known) - len(first))
+            skipped["repeated_stamps"] = max(skipped["repeated_stamps"], len(known) - len(kept))
+            overwritten = max(overwritten, int((np.diff(column[known])[~later] != 0).sum()))
             # Where sensors and commands have rows of their own, a blank is no loss.
             if len(known) > 0.8 * len(column) and commanded[known].sum() > commanded.sum() / 2:
                 skipped["missing_values"] += len(column) - len(known)
-        whole = len(first) == len(time)
-        signals.append(_Signal(time, column) if whole else _Signal(time[first], column[first]))
-    return signals
+        whole = len(kept) == len(time)
+        signals.append(Signal(time, column) if whole else Signal(time[kept], column[kept]))
+    return signals, overwritten
 
 
-def _held(signal: _Signal, at: Floats, starts: Floats, rows: Floats, periodic: bool) -> Floats:
-    """Return the latest value at each time, or NaN if none is of the same episode and fresh.
-
-    A value goes stale when the next is overdue. That takes a signal which is `periodic`, or is
-    seen to be; one that is logged only when it changes holds until it does.
-    """
-    latest = np.searchsorted(signal.time, at, "right") - 1
-    parts = np.searchsorted(starts, signal.time, "right")
-    known = (latest >= 0) & (parts[latest] == np.searchsorted(starts, at, "right"))
-    intervals = np.diff(signal.time)[np.diff(parts) == 0]
-    if len(intervals):
-        usual = np.median(intervals)
-        steady = len(intervals) >= 10 and np.mean(np.abs(intervals - usual) < usual / 2) >= 0.8
-        if periodic or steady:
-            # A state is due in an episode's last row too, but a command is not.
-            ends = (
-                np.append(rows[np.searchsorted(rows, starts[1:]) - 1], rows[-1]) + periodic * usual
-            )
-            following = np.minimum(np.append(signal.time[1:], np.inf), ends[parts - 1])
-            overdue = (following - signal.time > _LATE * usual)[latest]
-            known &= ~overdue | (at - signal.time[latest] < 0.75 * usual)
-    return np.where(known, signal.values[latest], np.nan)
+def _paced(
+    measured: list[Signal], breaks: Breaks, skipped: dict[str, int]
+) -> tuple[Floats, Floats]:
+    """Return whole states at the times of the slowest. The others give their latest value."""
+    time = min(measured, key=lambda signal: len(signal.time)).time
+    states = np.column_stack([latest_state(signal, time, breaks) for signal in measured])
+    complete = ~np.isnan(states).any(axis=1)
+    skipped["missing_values"] = max(skipped["missing_values"], int((~complete).sum()))
+    return time[complete], states[complete]
 
 
 def _inputs(
-    commands: list[_Signal], time: Floats, step: float, starts: Floats, rows: Floats
+    commands: list[Signal],
+    spec: Spec,
+    breaks: Breaks,
+    paced: Floats,
+    hold: bool,
+    time: Floats,
+    step: float,
 ) -> Floats:
     """Return the commands in force halfway through each step.
 
     A controller answers a state a moment after it, so the one in force at the start is the last.
     """
-    middles = time[:-1] + 0.499 * np.minimum(np.diff(time), _LATE * step)
+    middles = time[:-1] + 0.499 * np.minimum(np.diff(time), LATE * step)
     inputs = np.empty((len(middles), len(commands)))
-    for j, signal in enumerate(commands):
-        inputs[:, j] = _held(signal, middles, starts, rows, False)
+    for j, (name, signal) in enumerate(zip(spec.inputs, commands, strict=True)):
+        inputs[:, j] = command_at(signal, middles, breaks, paced, hold)
+        if hold:
+            inputs[np.isnan(inputs[:, j]), j] = spec.rest.get(name, 0.0)
     return inputs
 
 
@@ -222,7 +234,7 @@ def _resample(
 def _unwrap_angles(states: Floats, spec: Spec, headers: list[str], notes: list[str]) -> None:
     for name in spec.angles:
         i = spec.states.index(name)
-        if re.search(r"(?<![a-z])deg(rees?)?\W*$|°\W*$", headers[i].lower()):
+        if in_degrees(headers[i]):
             states[:, i] = np.radians(states[:, i])
             notes.append(f"{name} is turned from degrees into radians")
         elif (np.abs(np.abs(np.diff(states[:, i])) - 360) < 30).any() and np.ptp(
@@ -249,21 +261,30 @@ def _places(what: str, times: Floats, unit: str) -> list[str]:
     return [f"{what} begin at {shown}{' and later' * (len(times) > 5)}"]
 
 
-def _hints(spec: Spec, states: Floats, jumps: Bools, commands: list[_Signal]) -> Iterator[str]:
+def _hints(spec: Spec, states: Floats, together: Bools, commands: list[Signal]) -> Iterator[str]:
     """Yield what suggests that the spec and the log do not match."""
-    for name, column, jumped in zip(spec.states, states.T, jumps.T, strict=True):
+    for name, column in zip(spec.states, states.T, strict=True):
         if np.ptp(column) == 0:
             yield f"{name} never changes: check its column"
-        elif (np.abs(np.abs(np.diff(column)[jumped]) - _TURN) < 0.5).any():
+        elif name not in spec.angles and _wraps(column, together):
             yield f"{name} jumps by a whole turn: if it is an angle, list it under angles"
     for name, signal in zip(spec.inputs, commands, strict=True):
         if len(signal.time) < 0.8 * len(states):
             yield f"{name} is logged less often than the states, so each value is held"
 
 
-def _no_steps(skipped: dict[str, int], length: str = "") -> InputError:
-    causes = [f"{SKIPPED[key]}: {count:,}" for key, count in skipped.items() if count]
+def _wraps(column: Floats, together: Bools) -> bool:
+    """Say whether a state keeps within one turn, and runs on smoothly from one end to the other."""
+    low, high = column.min() + 1e-3, column.max() - 1e-3
+    if not (-math.pi <= low <= high <= math.pi or 0 <= low <= high <= _TURN):
+        return False
+    sizes = np.abs(np.diff(column)[together])
+    leaps, others = sizes[sizes > math.pi], sizes[sizes <= math.pi]
+    return len(leaps) > 0 and np.median(_TURN - leaps) <= 2 * others.max(initial=0.0) < math.pi
+
+
+def _no_steps(skipped: dict[str, int], mend: str = "", length: str = "") -> InputError:
+    mend = mend or "give a longer log, and check --time and --dt"
     return InputError(
-        f"the log has no usable step{length} ({'; '.join(causes) or 'it is too short'}): "
-        "give a longer log, and check --time and --dt"
+        f"the log has no usable step{length} ({counted(skipped) or 'it is too short'}): {mend}"
     )

@@ -1,15 +1,21 @@
 """The value of a spec's expressions along a log."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from zrls_gym._base.arrays import Floats, Ints
-from zrls_gym.experiments.logs.steps import Steps
-from zrls_gym.spec.expressions import Expression, Variable
+from zrls_gym._base.arrays import Bools, Floats, Ints
+from zrls_gym.spec import expressions
+from zrls_gym.spec.expressions import Variable, variables
 from zrls_gym.spec.schema import Spec
 
-_OPERATORS = {"+": "add", "-": "subtract", "*": "multiply", "/": "divide", "**": "power"}
+if TYPE_CHECKING:
+    from zrls_gym.experiments.logs.steps import Steps
+
+_FITTED_ROWS = 20_000
 
 
 def evaluate(spec: Spec, texts: Sequence[str | float], steps: Steps, rows: Ints) -> Floats:
@@ -18,12 +24,7 @@ def evaluate(spec: Spec, texts: Sequence[str | float], steps: Steps, rows: Ints)
     As in a `Learner`, an angle is within ±π and its lags are turned along with it.
     """
 
-    def value(node: Expression) -> Floats:
-        if isinstance(node, float):
-            return np.full(len(rows), node)
-        if not isinstance(node, Variable):
-            operation = getattr(np, _OPERATORS.get(node.operator, node.operator))
-            return np.asarray(operation(*map(value, node.operands)))
+    def value_of(node: Variable) -> Floats:
         if node.name in spec.inputs:
             return np.take(steps.inputs[:, spec.inputs.index(node.name)], rows - node.lag)
         column = steps.states[:, spec.states.index(node.name)]
@@ -31,7 +32,34 @@ def evaluate(spec: Spec, texts: Sequence[str | float], steps: Steps, rows: Ints)
         return np.asarray(column[rows - node.lag] - 2 * np.pi * turns)
 
     table = np.empty((len(rows), len(texts)))
-    with np.errstate(all="ignore"):
-        for j, text in enumerate(texts):
-            table[:, j] = value(spec.expression(text, "model"))
+    for j, text in enumerate(texts):
+        table[:, j] = expressions.evaluate(spec.expression(text, "model"), value_of)
     return np.where(np.abs(table) < 1e140, table, np.nan)
+
+
+def longest_lag(spec: Spec) -> int:
+    """Return how many steps back the spec's terms and noise bounds look."""
+    texts = {text for s in spec.states for text in (*spec.terms(s), spec.noise(s) or 0.0)}
+    trees = (spec.expression(text, "model") for text in texts)
+    return max((used.lag for tree in trees for used in variables(tree)), default=0)
+
+
+def foreseen(spec: Spec, steps: Steps, i: int, sudden: Bools) -> Bools:
+    """Mark the `sudden` changes of state `i` that the spec accounts for.
+
+    Its terms, fitted to the other steps, predict most of such a change, or its bounds allow it.
+    """
+    state, rows = spec.states[i], steps.after(longest_lag(spec))
+    terms, change = list(spec.terms(state)), np.diff(steps.states[:, i])
+    calm, doubted = rows[~sudden[rows]], rows[sudden[rows]]
+    calm = calm[:: 1 + len(calm) // _FITTED_ROWS]
+    table = evaluate(spec, terms, steps, calm)
+    defined = ~np.isnan(table).any(axis=1)
+    scale = np.abs(table[defined]).max(axis=0, initial=1e-100)
+    fit = np.linalg.lstsq(table[defined] / scale, change[calm[defined]], rcond=1e-9)[0] / scale
+    table = evaluate(spec, [*terms, spec.noise(state) or 0.0], steps, doubted)
+    with np.errstate(all="ignore"):
+        residual = np.abs(change[doubted] - table[:, :-1] @ fit)
+    marks = np.zeros(len(sudden), bool)
+    marks[doubted] = residual <= np.fmax(np.abs(change[doubted]) / 2, table[:, -1])
+    return marks

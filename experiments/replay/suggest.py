@@ -6,6 +6,7 @@ from pathlib import Path
 import tomli_w
 
 from zrls_gym._base.errors import InputError
+from zrls_gym.experiments.logs.losses import counted
 from zrls_gym.experiments.logs.steps import Steps
 from zrls_gym.experiments.replay.fit import Fit, fit_state
 from zrls_gym.learning.learner import Learner
@@ -32,17 +33,30 @@ def suggested_spec(learner: Learner, steps: Steps) -> str:
         f"# They explain its {len(rows):,} steps{interval}, and hold for that step length only.",
         "# Nothing is known of states and inputs that the log never reached. With a `home` the",
         '# shield calls its guarantee "proven", which is only as true as these numbers.',
+        f"# Left out of the fit: {counted(steps.skipped) or 'nothing'}.",
         tomli_w.dumps({key: item for key, item in spec.to_dict().items() if key != "model"}),
     ]
     for state in spec.states:
-        lines += _table(spec, state, fit_state(spec, state, steps, rows))
+        lines += _table(
+            spec, state, fit_state(spec, state, steps, rows), _left_out(spec, state, steps)
+        )
     return "\n".join(lines)
 
 
-def _table(spec: Spec, state: str, fit: Fit) -> list[str]:
+def _left_out(spec: Spec, state: str, steps: Steps) -> str:
+    """Return a comment on the steps that a state's bound was not fitted to."""
+    keys = ("clock_resets", "gaps", "short_steps", "jumps", "unknown_inputs")
+    dropped = sum(steps.skipped[key] for key in keys)
+    remark = f"  # fitted without {dropped:,} of the log's steps" if dropped else ""
+    if steps.jumps and len(sizes := steps.jumps[spec.states.index(state)]):
+        remark += f"; jumps of {state}: {len(sizes):,}, up to {abs(sizes).max():.3g}"
+    return remark
+
+
+def _table(spec: Spec, state: str, fit: Fit, left_out: str) -> list[str]:
     key, stated = state if state.isascii() else _quoted(state), spec.noise(state)
     noise = _quoted(f"{fit.noise!r}*({stated})") if isinstance(stated, str) else repr(fit.noise)
-    lines = [f"[model.{key}]", f"noise = {noise}"]
+    lines = [f"[model.{key}]", f"noise = {noise}{left_out}"]
     if any(spec.drift(state)):
         lines.append(f"drift = {spec.drift(state)}  # as stated, not fitted")
     lines += ["", f"[model.{key}.terms]"]

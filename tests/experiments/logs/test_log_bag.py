@@ -54,12 +54,37 @@ class Recorder:
             self.messages.append((recorded, topic, message))
         return self
 
-    def save(self, folder):
+    def define(self, name, text):
+        self.store.register(typesys.get_types_from_msg(text, name))
+
+    def add_ackermann(self, stamped):
+        names = ["steering_angle", "steering_angle_velocity", "speed", "acceleration", "jerk"]
+        self.define("ackermann_msgs/msg/AckermannDrive", "\n".join(f"float32 {n}" for n in names))
+        self.define(
+            "ackermann_msgs/msg/AckermannDriveStamped",
+            "std_msgs/Header header\nAckermannDrive drive",
+        )
+        for k in range(20):
+            message = self.make("ackermann_msgs/AckermannDrive", -k, 5, k, 6, 7)
+            if stamped:
+                time = self.make("builtin_interfaces/Time", *divmod(START + 2 * k * TICK, 10**9))
+                header = self.make("std_msgs/Header", *[k] * self.ros1, time, "")
+                message = self.make("ackermann_msgs/AckermannDriveStamped", header, message)
+            self.messages.append((START + 2 * k * TICK + 10**6, "/car/drive", message))
+        return self
+
+    def add_twists(self):
         for k in range(20):
             self.messages.append((START + 2 * k * TICK + 10**6, "/cmd_vel", self.twist(k, -k)))
             volts = self.make("std_msgs/Float64", 12.0 - k)
             self.messages.append((START + 2 * k * TICK, "/battery", volts))
-        path = folder / ("drive.bag" if self.ros1 else "drive")
+        return self
+
+    def save(self, folder):
+        return self.add_twists().write(folder)
+
+    def write(self, folder, name="drive", clock=lambda recorded: recorded):
+        path = folder / (f"{name}.bag" if self.ros1 else name)
         if self.ros1:
             writer, serialize = rosbag1.Writer(path), self.store.serialize_ros1
         else:
@@ -72,7 +97,7 @@ class Recorder:
                 kind = message.__msgtype__
                 if topic not in topics:
                     topics[topic] = writer.add_connection(topic, kind, typestore=self.store)
-                writer.write(topics[topic], recorded, serialize(message, kind))
+                writer.write(topics[topic], clock(recorded), serialize(message, kind))
         return path
 
 
@@ -109,11 +134,82 @@ def test_a_ros2_bag_is_read_from_its_files_too(tmp_path, kind):
     assert_is_the_drive(steps_of(folder))
 
 
-def test_a_bag_with_no_message_definitions_uses_the_standard_ones(tmp_path):
-    folder = Recorder("sqlite3").add_poses().save(tmp_path)
+def without_definitions(folder):
     with closing(sqlite3.connect(folder / "drive.db3")) as database:
         database.executescript("DROP TABLE message_definitions; UPDATE schema SET schema_version=3")
-    assert_is_the_drive(steps_of(folder / "drive.db3"))
+    return folder / "drive.db3"
+
+
+def test_a_bag_with_no_message_definitions_uses_the_standard_ones(tmp_path):
+    folder = Recorder("sqlite3").add_poses().save(tmp_path)
+    assert_is_the_drive(steps_of(without_definitions(folder)))
+
+
+@pytest.mark.parametrize("kind", ["bag", "mcap", "sqlite3"])
+@pytest.mark.parametrize("stamped", [True, False])
+def test_ackermann_commands_are_read_with_or_without_definitions(tmp_path, kind, stamped):
+    path = Recorder(kind).add_poses().add_ackermann(stamped).write(tmp_path)
+    path = without_definitions(path) if kind == "sqlite3" else path
+    assert_is_the_drive(steps_of(path))
+    assert_is_the_drive(steps_of(path, speed="/car/drive.speed", steer="/car/drive.steering_angle"))
+
+
+def test_a_type_that_is_not_defined_is_not_called_damage(tmp_path):
+    recorder = Recorder("sqlite3").add_poses()
+    recorder.define("lab/msg/Volts", "float64 left")
+    recorder.messages.append((START, "/motor", recorder.make("lab/Volts", 1.0)))
+    path = without_definitions(recorder.save(tmp_path))
+    assert_is_the_drive(steps_of(path))
+    with pytest.raises(InputError, match="holds no definition of lab/msg/Volts"):
+        steps_of(path, speed="/motor.left")
+
+
+PACES = {
+    "slow": lambda t: int(2.5 * t),
+    "nearly real time": lambda t: int(1.15 * t),
+    "fast": lambda t: t // 5,
+    "uneven": lambda t: 2 * t + t // (6 * TICK) * 3 * TICK,
+    "paused": lambda t: t + (t >= 20 * TICK) * 5 * 10**9,
+}
+
+
+@pytest.mark.parametrize("pace", PACES.values(), ids=PACES)
+@pytest.mark.parametrize("time", [None, "stamp"])
+def test_a_simulator_s_stamps_are_the_plant_s_time(tmp_path, pace, time):
+    recorder = Recorder("bag").add_poses(stamp=lambda k: 10**9 + k * TICK).add_twists()
+    path = recorder.write(tmp_path, clock=lambda recorded: START + pace(recorded - START))
+    steps = steps_of(path, time=time)
+    assert_is_the_drive(steps)
+    assert any("taken as the plant's time" in note for note in steps.notes)
+
+
+def test_a_simulator_s_clock_topic_times_messages_that_have_no_stamp(tmp_path):
+    recorder = Recorder("bag").add_twists()
+    for k in range(41):
+        time = recorder.make("builtin_interfaces/Time", *divmod(k * TICK, 10**9))
+        clock, pose = recorder.make("rosgraph_msgs/Clock", time), (k, -k, 0.2 * k)
+        recorder.messages.append((START + k * TICK, "/clock", clock))
+        recorder.messages.append((START + k * TICK, "/pose", recorder.make("Pose2D", *pose)))
+    assert_is_the_drive(steps_of(recorder.write(tmp_path, clock=lambda t: 3 * t - 2 * START)))
+
+
+def test_a_simulator_that_is_reset_starts_an_episode(tmp_path):
+    recorder = Recorder("bag").add_poses(stamp=lambda k: k % 20 * TICK).add_twists()
+    steps = steps_of(recorder.write(tmp_path, clock=lambda t: 3 * t - 2 * START))
+    assert (steps.dt, np.flatnonzero(~steps.joined).tolist()) == (0.05, [19, 39])
+    assert steps.inputs[steps.joined, 0].tolist() == [k // 2 for k in range(39) if k != 19]
+
+
+def test_bags_are_runs_unless_they_carry_on_or_complete_each_other(tmp_path):
+    whole = Recorder("bag").add_poses().add_twists()
+    runs = [whole.write(tmp_path, name) for name in "ab"]
+    assert [last - first for first, last in steps_of(runs).stretches()] == [40, 40]
+    poses = Recorder("bag").add_poses().write(tmp_path, "poses")
+    assert_is_the_drive(steps_of([Recorder("bag").add_twists().write(tmp_path, "twists"), poses]))
+    halves = [Recorder("bag"), Recorder("bag")]
+    for message in whole.messages:
+        halves[message[0] > START + 20 * TICK].messages.append(message)
+    assert_is_the_drive(steps_of([half.write(tmp_path, f"{k}") for k, half in enumerate(halves)]))
 
 
 def test_a_robot_whose_clock_is_set_wrong_still_meets_its_commands(tmp_path):
@@ -149,6 +245,7 @@ def test_states_may_come_from_topics_of_different_rates(bag):
     [
         ({"x": "/pose.x"}, r"no topic for '/pose.x'.*'/cmd_vel \(Twist\)'.*'/odom \(Odometry\)'"),
         ({"x": "/odom.east"}, r"fits 'east'.*'pose.pose.position.x'.*'twist.twist.angular.z'"),
+        ({"x": "/odom.y"}, "'x' and 'y' would both be read from"),
         ({"time": "seconds"}, "not a clock of a bag"),
     ],
 )

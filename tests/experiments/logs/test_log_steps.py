@@ -1,3 +1,4 @@
+import re
 from collections import Counter
 
 import numpy as np
@@ -10,11 +11,11 @@ from zrls_gym.experiments.logs.steps import to_steps
 TICKS = np.arange(100.0)
 
 
-def steps_of(time, x, u=0.0, dt=None, restarts=(), header="x", **spec):
+def steps_of(time, x, u=0.0, dt=None, restarts=(), header="x", options=None, **spec):
     values = np.column_stack(np.broadcast_arrays(np.array(x, float), u))
     marks = np.isin(np.arange(len(values)), restarts)
     log = Log(values, None if time is None else np.array(time), marks, [header, "u"], Counter(), [])
-    return to_steps(log, load_spec({"states": ["x"], "inputs": ["u"], **spec}), dt)
+    return to_steps(log, load_spec({"states": ["x"], "inputs": ["u"], **spec}), dt, **options or {})
 
 
 def changes(steps):
@@ -125,6 +126,81 @@ def test_a_command_sent_just_after_a_state_belongs_to_the_step_from_it():
     steps = steps_of(time, x, u)
     assert steps.inputs[:, 0].tolist() == TICKS[:-1].tolist()
     assert reported(steps) == {}
+
+
+def streams(states, commands):
+    """Return rows in which states and commands, each its own time, take turns."""
+    time, order = np.append(states, commands), np.argsort(np.append(states, commands))
+    is_state = np.arange(len(time)) < len(states)
+    return time[order], *(np.where(own, time, np.nan)[order] for own in (is_state, ~is_state))
+
+
+@pytest.mark.parametrize("late", [0.6, 0.95, 1.7, 2.9])
+def test_a_command_that_is_only_late_holds_until_it_comes(late):
+    beats = TICKS[:50]
+    sent = 2 * (np.maximum.accumulate(beats + late * (beats % 25 == 10)) + beats / 1e4) - 0.01
+    steps = steps_of(*streams(TICKS, sent))
+    assert reported(steps) == {}
+    assert steps.inputs[:, 0].tolist() == [sent[sent < k + 0.499][-1] for k in range(99)]
+
+
+def test_a_sender_that_slips_loses_no_command():
+    sent = np.cumsum(np.where(TICKS[:50] % 10 == 5, 3.3, 2)) - 2.01
+    assert reported(steps_of(*streams(TICKS, sent))) == {}
+
+
+@pytest.mark.parametrize("dt", [None, 6.1])
+def test_a_row_s_own_command_is_known_however_uneven_the_rows(dt):
+    time = np.cumsum(np.tile([0.9, 0.9, 3, 0.9, 1, 1.4, 0.9, 1, 0.9, 1], 10))
+    assert "unknown_inputs" not in reported(steps_of(time, time, time, dt))
+
+
+def test_a_command_logged_on_change_outlasts_a_hiccup_of_the_states():
+    assert reported(steps_of(*streams(np.delete(TICKS, 20), [-0.1, 80.1]))) == {"gaps": 1}
+
+
+def test_of_two_commands_at_one_time_the_second_holds():
+    time = np.sort(np.append(TICKS, 50))
+    assert steps_of(time, time, np.arange(101) > 50).inputs[49:52, 0].tolist() == [0, 1, 1]
+
+
+def loss_note(steps):
+    return "".join(note for note in steps.notes if "of the log is left out" in note)
+
+
+UNEVEN = {
+    "jitter": np.random.default_rng(0).uniform(0.03, 0.18, 300),
+    "lost samples": np.tile([1] * 8 + [2, 3], 30) / 100,
+    "bursts": np.tile([0.001, 0.001, 0.001, 0.097], 100),
+    "extra rows": np.tile([1, 1, 1, 0.2, 0.8], 60),
+    "two rates": np.repeat([0.1, 0.25], [200, 100]),
+}
+
+
+@pytest.mark.parametrize("intervals", UNEVEN.values(), ids=UNEVEN)
+def test_uneven_steps_come_with_a_dt_that_keeps_them(intervals):
+    time = np.cumsum(intervals)
+    dt = float(re.search(r"--dt (\S+)", loss_note(steps_of(time, time)))[1])
+    resampled = steps_of(time, time, dt=dt)
+    assert (reported(resampled), loss_note(resampled)) == ({}, "")
+    assert dt < 2.2 * intervals.max()
+
+
+def test_each_large_loss_names_the_option_that_keeps_it():
+    silent = np.where((TICKS < 3) | (abs(TICKS - 50) < 10), np.nan, TICKS)
+    assert re.match(r"22% .*--hold-inputs", loss_note(steps_of(TICKS, TICKS, silent)))
+    held = steps_of(TICKS, TICKS, silent, options={"hold_inputs": True}, rest={"u": -1})
+    assert held.joined.all()
+    assert held.inputs[[0, 3, 50], 0].tolist() == [-1, 3, 40]
+    assert "--time none" in loss_note(steps_of(TICKS // 2, TICKS))
+    assert "--time none" in loss_note(steps_of(TICKS % 10, TICKS))
+    assert "--keep-jumps" in loss_note(steps_of(TICKS[:30], TICKS[:30] + 99 * (TICKS[:30] == 9)))
+
+
+def test_what_loses_little_or_nothing_needs_no_advice():
+    assert loss_note(steps_of(np.delete(TICKS, [20, 40, 60]), TICKS[3:])) == ""
+    assert loss_note(steps_of(TICKS // 2, TICKS // 2)) == ""
+    assert loss_note(steps_of(TICKS, TICKS, restarts=range(0, 100, 5))) == ""
 
 
 def test_a_multiple_of_the_period_takes_the_samples_themselves():

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy.spatial.transform import Rotation
 
 from zrls_gym import InputError, load_spec
 from zrls_gym.experiments.logs import log
@@ -124,6 +125,61 @@ def test_a_header_or_a_units_row_names_the_unit_of_time(read, head, step):
 @pytest.mark.parametrize("header", ["T", "solve time"])
 def test_what_only_sounds_like_a_clock_is_not_one(read, header):
     assert read(f"{header},x,u\n3,1,0\n4,2,0\n2,3,0\n5,4,0\n1,4,0\n").time is None
+
+
+NO_CLOCKS = {
+    "given once": ("Ts", ["4"] + [""] * 11, "is mostly blank"),
+    "given in every row": ("Ts", ["4"] * 12, "stands still"),
+    "a step's length": ("time_step", ["0.1"] * 12, "stands still"),
+    "a day": ("date", ["2024-03-01"] * 12, "stands still"),
+    "too coarse": ("time", [f"12:00:0{k // 5}" for k in range(12)], "stands still"),
+    "a temperature": ("ts", [20, 21, 19, 22, 18, 23, 22, 21, 24, 20, 21, 20], "goes down as well"),
+    "a count down": ("time left", range(12, 0, -1), "counts down"),
+    "a growing total": ("runtime", [3**k for k in range(12)], "moves by no usual interval"),
+    "words": ("daytime", ["morning"] * 12, "holds no times"),
+}
+
+
+@pytest.mark.parametrize(("header", "cells", "cause"), NO_CLOCKS.values(), ids=NO_CLOCKS)
+def test_a_column_is_the_clock_only_if_it_behaves_like_one(read, header, cells, cause):
+    rows = [f"{cell},{k % 5},1,{k / 2}" for k, cell in enumerate(cells)]
+    found = read("\n".join([f"{header},x,u,other", *rows, ""]))
+    assert found.time is None
+    assert f"{header!r} is not taken for the clock, since it {cause}" in found.notes[0]
+    assert to_steps(found, SPEC, None).joined.sum() == 11
+    found = read("\n".join([f"{header},x,u,elapsed time", *rows, ""]))
+    assert np.diff(found.time).tolist() == [0.5] * 11
+
+
+def test_a_clock_may_repeat_with_its_rows_or_start_again_with_each_episode(read):
+    assert read("t,x,u\n" + "".join(f"{k // 4},{k // 4},0\n" for k in range(20))).time is not None
+    rows = "".join(f"{k % 2},{k // 2},{k},0\n" for k in range(20))
+    assert read("t,episode,x,u\n" + rows).time.tolist() == [0, 1] * 10
+
+
+def test_seconds_and_nanoseconds_make_one_clock(read):
+    rows = "".join(f"{1_700_000_000 + k // 4},{k % 4 * 250_000_000},{k},0\n" for k in range(9))
+    assert np.diff(read("stamp.sec,stamp.nanosec,x,u\n" + rows).time).tolist() == [0.25] * 8
+
+
+@pytest.mark.parametrize(
+    "headers",
+    ["qx,qy,qz,qw", "qw,qx,qy,qz", "Quat_W,Quat_X,Quat_Y,Quat_Z", "rot.x,rot.y,rot.z,rot.w"],
+)
+def test_a_heading_comes_from_a_quaternion(read, headers):
+    spec = load_spec({"states": ["psi"], "inputs": []})
+    turns = Rotation.from_euler("ZYX", [[yaw, 0.3, -0.2] for yaw in (-3, 0.5, 2)]).as_quat()
+    order = ["xyzw".index(header[-1].lower()) for header in headers.split(",")]
+    rows = [",".join(map(str, 2 * turn[order])) for turn in turns]
+    found = read("\n".join([headers, *rows, "0,0,0,0\n"]), spec=spec)
+    assert found.values[:, 0] == pytest.approx([-3, 0.5, 2, np.nan], nan_ok=True)
+    assert "psi is read from" in found.notes[0]
+
+
+@pytest.mark.parametrize("columns", [{"x": "u"}, {"x": "time", "u": "TIME"}, {"u": "x"}])
+def test_one_column_is_not_read_for_two_names(read, columns):
+    with pytest.raises(InputError, match="'x' and 'u' would both be read from"):
+        read(CLEAN, **columns)
 
 
 def test_the_clock_can_be_named_or_declined(read):

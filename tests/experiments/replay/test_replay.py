@@ -204,7 +204,8 @@ def test_an_interruption_reports_the_figures_so_far(capsys, monkeypatch):
     [
         ("absent.csv --spec spec.toml", "absent.csv does not exist"),
         ("log.csv", "give --spec"),
-        (". --spec spec.toml", "it holds 'log.csv', 'spec.toml'"),
+        ("log.csv spec.toml --spec spec.toml", "spec.toml has no column 'x'"),
+        ("--column x=v", "'x' and 'v' would both be read from 'v'"),
         ("log.csv --spec log.csv", "not valid TOML"),
         ("--column x", "NAME=HEADER"),
         ("--column pos=x", "use one of: x, v, u"),
@@ -272,6 +273,7 @@ def test_a_suggestion_replaces_a_stated_range_unless_it_is_the_tighter_and_fits(
 
 def test_terms_along_a_log_are_those_that_the_learner_sees():
     terms = ["x", "prev(prev(x))", "prev(u)*tanh(v)/(2 + abs(u))", "exp(-v**2) - log(sqrt(3 + u))"]
+    terms += ["min(v, u, 0.1)*sign(u)", "clip(v, -0.2, 0.3) + atan2(u, v)", "hypot(u, v)**1.5", "1"]
     table = simulate(40)
     table[:, 1] = table[:, 0] * 7 % (2 * np.pi)
     save(table, BARE | {"angles": ["x"], "model": {"x": {"terms": terms}}})
