@@ -9,7 +9,7 @@ import typer
 
 from zrls_gym._base.errors import InputError
 from zrls_gym._base.files import write_text
-from zrls_gym.experiments.logs.losses import counted
+from zrls_gym.experiments.logs.notes import counted
 from zrls_gym.experiments.logs.source import own_spec, read_steps
 from zrls_gym.experiments.logs.steps import SKIPPED, Steps
 from zrls_gym.experiments.replay.published import LeastSquaresMethod, PaperMethod, noise_box
@@ -105,7 +105,7 @@ def command(
         save_plot(plot, replay, f"{title}: {replay.covered[0]:,} of {replay.scored[0]:,} covered")
         notes.append(f"wrote {plot}")
     for note in notes:
-        print(f"note: {note}", file=sys.stderr)
+        print(note if note.startswith("warning: ") else f"note: {note}", file=sys.stderr)
     if not finished:
         raise typer.Abort
 

@@ -32,7 +32,8 @@ class Clock(NamedTuple):
 def candidates(headers: Sequence[str], used: Collection[int]) -> list[Clock]:
     """Return the free columns that are named like a clock, the likeliest first."""
     free = {i: header for i, header in enumerate(headers) if i not in used}
-    found, places = [], {header: i for i, header in free.items()}
+    places = {header: i for i, header in free.items()}
+    found: list[tuple[str, tuple[int, ...]]] = []
     for header, i in places.items():
         if match := re.fullmatch(r"(.*?)n(?:ano)?secs?", header):
             whole = places.get(f"{match[1]}sec", places.get(f"{match[1]}secs"))

@@ -85,7 +85,7 @@ def _latest(signal: Signal, at: Floats, breaks: Breaks, slack: float) -> tuple[I
 
 
 def _intervals(signal: Signal, breaks: Breaks) -> Floats:
-    return np.diff(signal.time)[np.diff(_count(breaks.starts, signal.time)) == 0]
+    return np.asarray(np.diff(signal.time)[np.diff(_count(breaks.starts, signal.time)) == 0])
 
 
 def _following(signal: Signal, breaks: Breaks, extra: float) -> Floats:

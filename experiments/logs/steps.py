@@ -11,14 +11,22 @@ from zrls_gym._base.arrays import Bools, Floats, Ints
 from zrls_gym._base.errors import InputError
 from zrls_gym.experiments.logs.jumps import find_jumps
 from zrls_gym.experiments.logs.log import Log, in_degrees
-from zrls_gym.experiments.logs.losses import SKIPPED, counted, loss_and_mend, mends_for
+from zrls_gym.experiments.logs.notes import (
+    SAME_RATE,
+    SKIPPED,
+    counted,
+    hints,
+    loss_and_mend,
+    mends_for,
+    other_step,
+    places,
+)
 from zrls_gym.experiments.logs.signals import LATE, Breaks, Signal, command_at, latest_state
 from zrls_gym.experiments.logs.terms import foreseen, longest_lag
 from zrls_gym.spec.schema import Spec
 
 __all__ = ["SKIPPED", "Steps", "check_dt", "to_steps"]
 
-_SAME_RATE = 0.1
 _SILENCE = 5  # usual intervals with no row at all, in which a command may have been lost too
 _LARGEST = 1e100
 _TURN = 2 * math.pi
@@ -35,6 +43,7 @@ class Steps(NamedTuple):
     skipped: dict[str, int]  # by the keys of SKIPPED
     notes: list[str]
     jumps: tuple[Floats, ...] = ()  # for each state, its changes that were left out as jumps
+    episodes: tuple[float, ...] = ()  # the time at which each begins
 
     def stretches(self) -> Iterator[tuple[int, int]]:
         """Yield the first and the last sample of each unbroken run of transitions."""
@@ -83,12 +92,14 @@ def to_steps(
         # The spec's lags count steps, which may be several samples each.
         lag = math.ceil(longest_lag(spec) * step / period)
         jumps = find_jumps(states, sampled.inputs, joined, partial(foreseen, spec, sampled), lag)
+        # Nothing is learned of a given state, and a leap beyond its bound is a miss to be seen.
+        jumps[:, [name in spec.given for name in spec.states]] = False
     jumped = jumps.any(axis=1)
     joined &= ~jumped
     skipped.update(gaps=int(gaps.sum()), short_steps=int(short.sum()), jumps=int(jumped.sum()))
     unit = "row" if log.time is None and dt is None else "s"
-    notes += _places("gaps", time[:-1][gaps], unit) + _places("jumps", time[:-1][jumped], unit)
-    notes += _hints(spec, states, together, commands)
+    notes += places("gaps", time[:-1][gaps], unit) + places("jumps", time[:-1][jumped], unit)
+    notes += hints(spec, states, together, commands)
     mends = mends_for(lengths[gaps], step, lengths[together].sum(), log.other_clock)
     sizes = tuple(np.diff(column)[at] for column, at in zip(states.T, jumps.T, strict=True))
 
@@ -109,8 +120,9 @@ def to_steps(
         notes.append(f"{share:.0%} of the log is left out ({counted(skipped)}): {mend}")
     _restart_angles(states, spec, joined)
     seconds = None if unit == "row" else float(f"{step:.4g}")
-    states = np.ascontiguousarray(states)
-    return Steps(time, states, inputs, joined, seconds, skipped, notes, sizes)
+    notes += other_step(spec, seconds)
+    states, episodes = np.ascontiguousarray(states), tuple(breaks.starts.tolist())
+    return Steps(time, states, inputs, joined, seconds, skipped, notes, sizes, episodes)
 
 
 def _timeline(
@@ -204,7 +216,7 @@ def _inputs(
 
 
 def _step_length(period: float, dt: float | None) -> float:
-    if dt is None or abs(dt - period) <= _SAME_RATE * period:
+    if dt is None or abs(dt - period) <= SAME_RATE * period:
         return period
     if dt < period:
         raise InputError(
@@ -252,35 +264,6 @@ def _restart_angles(states: Floats, spec: Spec, joined: Bools) -> None:
     first = np.maximum.accumulate(np.where(np.append(False, joined), 0, np.arange(len(states))))
     for i in map(spec.states.index, spec.angles):
         states[:, i] -= _TURN * np.rint(states[first, i] / _TURN)
-
-
-def _places(what: str, times: Floats, unit: str) -> list[str]:
-    if not len(times):
-        return []
-    shown = ", ".join(f"{t:.6g} s" if unit == "s" else f"row {t + 1:.0f}" for t in times[:5])
-    return [f"{what} begin at {shown}{' and later' * (len(times) > 5)}"]
-
-
-def _hints(spec: Spec, states: Floats, together: Bools, commands: list[Signal]) -> Iterator[str]:
-    """Yield what suggests that the spec and the log do not match."""
-    for name, column in zip(spec.states, states.T, strict=True):
-        if np.ptp(column) == 0:
-            yield f"{name} never changes: check its column"
-        elif name not in spec.angles and _wraps(column, together):
-            yield f"{name} jumps by a whole turn: if it is an angle, list it under angles"
-    for name, signal in zip(spec.inputs, commands, strict=True):
-        if len(signal.time) < 0.8 * len(states):
-            yield f"{name} is logged less often than the states, so each value is held"
-
-
-def _wraps(column: Floats, together: Bools) -> bool:
-    """Say whether a state keeps within one turn, and runs on smoothly from one end to the other."""
-    low, high = column.min() + 1e-3, column.max() - 1e-3
-    if not (-math.pi <= low <= high <= math.pi or 0 <= low <= high <= _TURN):
-        return False
-    sizes = np.abs(np.diff(column)[together])
-    leaps, others = sizes[sizes > math.pi], sizes[sizes <= math.pi]
-    return len(leaps) > 0 and np.median(_TURN - leaps) <= 2 * others.max(initial=0.0) < math.pi
 
 
 def _no_steps(skipped: dict[str, int], mend: str = "", length: str = "") -> InputError:

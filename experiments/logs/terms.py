@@ -9,8 +9,9 @@ import numpy as np
 
 from zrls_gym._base.arrays import Bools, Floats, Ints
 from zrls_gym.spec import expressions
-from zrls_gym.spec.expressions import Variable, variables
+from zrls_gym.spec.expressions import Expression, Variable, variables
 from zrls_gym.spec.schema import Spec
+from zrls_gym.spec.timing import delayed
 
 if TYPE_CHECKING:
     from zrls_gym.experiments.logs.steps import Steps
@@ -21,7 +22,8 @@ _FITTED_ROWS = 20_000
 def evaluate(spec: Spec, texts: Sequence[str | float], steps: Steps, rows: Ints) -> Floats:
     """Return one column an expression, at transitions whose lags exist. NaN where it is undefined.
 
-    As in a `Learner`, an angle is within ±π and its lags are turned along with it.
+    As in a `Learner`, inputs are late by the spec's delay, and an angle is within ±π with its
+    lags turned along with it.
     """
 
     def value_of(node: Variable) -> Floats:
@@ -33,14 +35,14 @@ def evaluate(spec: Spec, texts: Sequence[str | float], steps: Steps, rows: Ints)
 
     table = np.empty((len(rows), len(texts)))
     for j, text in enumerate(texts):
-        table[:, j] = expressions.evaluate(spec.expression(text, "model"), value_of)
+        table[:, j] = expressions.evaluate(_tree(spec, text), value_of)
     return np.where(np.abs(table) < 1e140, table, np.nan)
 
 
 def longest_lag(spec: Spec) -> int:
     """Return how many steps back the spec's terms and noise bounds look."""
     texts = {text for s in spec.states for text in (*spec.terms(s), spec.noise(s) or 0.0)}
-    trees = (spec.expression(text, "model") for text in texts)
+    trees = (_tree(spec, text) for text in texts)
     return max((used.lag for tree in trees for used in variables(tree)), default=0)
 
 
@@ -61,5 +63,10 @@ def foreseen(spec: Spec, steps: Steps, i: int, sudden: Bools) -> Bools:
     with np.errstate(all="ignore"):
         residual = np.abs(change[doubted] - table[:, :-1] @ fit)
     marks = np.zeros(len(sudden), bool)
-    marks[doubted] = residual <= np.fmax(np.abs(change[doubted]) / 2, table[:, -1])
+    allowed = table[:, -1] + 2 * spec.sensor.get(state, 0.0)
+    marks[doubted] = residual <= np.fmax(np.abs(change[doubted]) / 2, allowed)
     return marks
+
+
+def _tree(spec: Spec, text: str | float) -> Expression:
+    return delayed(spec, spec.expression(text, "model"))

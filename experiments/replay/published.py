@@ -29,17 +29,32 @@ _DENSITY_ROWS = 1000  # δ and L cost the square of this
 class _Stepwise(ABC):
     """A method that is run a row at a time, from `_state`."""
 
+    _spec: Spec
     _state: Floats
+    _pending: Floats  # the actions that have yet to reach the plant; NaN from before the stretch
 
     def start(self, state: Floats) -> None:
         """Move to a state. What was learned is of whole transitions, so it outlasts a break."""
         self._state = state
+        self._pending = np.full((self._spec.delay, len(self._spec.inputs)), np.nan)
+
+    @abstractmethod
+    def forget(self) -> None:
+        """Go back to having seen no step."""
 
     def follow(self, inputs: Floats, next_states: Floats, ahead: int) -> Tubes:
         """Predict and learn. A set that overflows has no bound."""
         sets, warm_up = {}, 0
+        queued = np.concatenate([self._pending, inputs])
+        inputs, self._pending = (
+            queued[: len(inputs)],
+            queued[len(next_states) :][: self._spec.delay],
+        )
         with np.errstate(all="ignore"):
             for k, state in enumerate(next_states):
+                if np.isnan(inputs[k]).any():
+                    self._state, warm_up = state, warm_up + 1
+                    continue
                 with suppress(InputError):
                     tube = self._predict(inputs[k : k + ahead])
                     warm_up += tube is None
@@ -67,11 +82,15 @@ class PaperMethod(_Stepwise):
     """The published Algorithm 2, on an affine model."""
 
     def __init__(self, spec: Spec, noise: Zonotope) -> None:
-        self._spec, self._noise, self._seen = spec, noise, 0
-        self._identifier = self._fresh()
+        self._spec, self._noise = spec, noise
+        self.forget()
         rates = [dict(zip(spec.terms(s), spec.drift(s), strict=True)) for s in spec.states]
         affine = ["1", *spec.states, *spec.inputs]
         self._drift = [[rate.get(term, 0.0) for term in affine] for rate in rates]
+
+    def forget(self) -> None:
+        """Start the estimator afresh."""
+        self._identifier, self._seen = self._fresh(), 0
 
     def _predict(self, inputs: Floats) -> list[Zonotope] | None:
         # δ and L need two steps.
@@ -106,10 +125,14 @@ class LeastSquaresMethod(_Stepwise):
     """
 
     def __init__(self, spec: Spec, noise: Zonotope, capacity: int) -> None:
-        self._noise = noise
+        self._spec, self._noise = spec, noise
         size = len(spec.states) + len(spec.inputs)
         self._data = Transitions(np.empty((capacity, size)), np.empty((capacity, noise.dimension)))
-        self._seen, self._due = 0, size + 2.0
+        self.forget()
+
+    def forget(self) -> None:
+        """Drop the steps so far."""
+        self._seen, self._due = 0, self._data.points.shape[1] + 2.0
         self._fit: paper.AffineLeastSquares | None = None
 
     def _predict(self, inputs: Floats) -> list[Zonotope] | None:
@@ -134,9 +157,12 @@ def noise_box(learner: Learner, steps: Steps) -> Zonotope:
     """Return the one Z_w that the published methods need.
 
     Each half-width is the largest that the spec's bound gets along the log, or the paper's own.
+    These methods take a measurement for the state, so the sensor's error at both ends of a step
+    counts as noise.
     """
     spec = learner.spec
     stated = [_NOISE if (bound := spec.noise(s)) is None else bound for s in spec.states]
     bounds = evaluate(spec, stated, steps, steps.after(learner.program.warm_up))
     radius = np.nanmax(bounds, axis=0, initial=0.0)
+    radius += [2 * spec.sensor.get(name, 0.0) for name in spec.states]
     return Zonotope.box(-radius, radius)

@@ -28,6 +28,9 @@ class Method(Protocol):
     def start(self, state: Floats) -> None:
         """Begin an unbroken stretch of the log."""
 
+    def forget(self) -> None:
+        """Go back to knowing nothing, as the plant has been drawn anew."""
+
     def follow(self, inputs: Floats, next_states: Floats, ahead: int) -> Tubes:
         """For each next state: predict under the next `ahead` inputs, and only then learn it."""
 
@@ -53,7 +56,11 @@ class Replay:
         """Go through the log, reporting the transitions done. An interruption keeps the score."""
         states, inputs, ahead = self.steps.states, self.steps.inputs, len(self.scored)
         length = max(1, _BLOCK // (ahead * states.shape[1] ** 2))
+        starts, episode = np.array(self.steps.episodes), 1
         for first, last in self.steps.stretches():
+            before, episode = episode, int(np.searchsorted(starts, self.steps.time[first], "right"))
+            if episode > before and self.spec.on_reset == "forget":
+                method.forget()
             method.start(states[first])
             for begin in range(first, last, length):
                 end = min(begin + length, last)

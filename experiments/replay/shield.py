@@ -7,7 +7,8 @@ from zrls_gym._base.jit import kernel
 from zrls_gym.experiments.replay.scoring import Tubes
 from zrls_gym.learning.learner import Learner
 from zrls_gym.learning.update import observe
-from zrls_gym.models.model_set import ModelSet
+from zrls_gym.models.model_set import ModelSet, copy_model
+from zrls_gym.models.prior import prior
 from zrls_gym.reach.program import Program
 from zrls_gym.reach.tube import Reach, advance, load_action, start
 
@@ -16,11 +17,20 @@ class ShieldMethod:
     """`Learner.tube` and then `Learner.observe`, for each row."""
 
     def __init__(self, learner: Learner) -> None:
-        self._learner = learner
+        spec = learner.spec
+        # A gap in the log is no reset of the plant, so `forget` is a call of its own.
+        keeps = spec.on_reset == "keep"
+        self._learner = learner if keeps else Learner(spec.to_dict() | {"on_reset": "keep"})
+        sensor = np.array([spec.sensor.get(name, 0.0) for name in spec.states])
+        self._sensor = np.diag(sensor)[:, sensor > 0]
 
     def start(self, state: Floats) -> None:
         """Forget the lags, and keep the model."""
         self._learner.reset(state)
+
+    def forget(self) -> None:
+        """Go back to the spec's ranges."""
+        copy_model(self._learner.model, prior(self._learner.spec))
 
     def follow(self, inputs: Floats, next_states: Floats, ahead: int) -> Tubes:
         """Predict and learn, once the lags hold measurements."""
@@ -31,7 +41,9 @@ class ShieldMethod:
         tubes = Tubes(warm_up, centers, generators)
         arrays = learner.program, learner.model, learner.reach, learner.point, learner.spread
         width = _follow(*arrays, learner.steps, inputs, next_states, tubes)
-        return tubes._replace(generators=generators[..., :width])
+        # The tubes hold the true state, and what the log has is a measurement of it.
+        sensor = np.broadcast_to(self._sensor, (rows, ahead, *self._sensor.shape))
+        return tubes._replace(generators=np.concatenate([generators[..., :width], sensor], axis=3))
 
 
 @kernel

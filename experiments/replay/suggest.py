@@ -6,7 +6,7 @@ from pathlib import Path
 import tomli_w
 
 from zrls_gym._base.errors import InputError
-from zrls_gym.experiments.logs.losses import counted
+from zrls_gym.experiments.logs.notes import counted
 from zrls_gym.experiments.logs.steps import Steps
 from zrls_gym.experiments.replay.fit import Fit, fit_state
 from zrls_gym.learning.learner import Learner
@@ -28,15 +28,16 @@ def suggested_spec(learner: Learner, steps: Steps) -> str:
     """Return the learner's spec as TOML, with each noise bound and range fitted to the steps."""
     spec, rows = learner.spec, steps.after(learner.program.warm_up)
     interval = f" of {steps.dt:g} s" if steps.dt else ""
+    stated = spec.to_dict() | {"model": None, "dt": steps.dt}
     lines = [
         _FIRST_LINE,
         f"# They explain its {len(rows):,} steps{interval}, and hold for that step length only.",
         "# Nothing is known of states and inputs that the log never reached. With a `home` the",
         '# shield calls its guarantee "proven", which is only as true as these numbers.',
         f"# Left out of the fit: {counted(steps.skipped) or 'nothing'}.",
-        tomli_w.dumps({key: item for key, item in spec.to_dict().items() if key != "model"}),
+        tomli_w.dumps({key: item for key, item in stated.items() if item is not None}),
     ]
-    for state in spec.states:
+    for state in (state for state in spec.states if state not in spec.given):
         lines += _table(
             spec, state, fit_state(spec, state, steps, rows), _left_out(spec, state, steps)
         )

@@ -36,7 +36,7 @@ class _Column(NamedTuple):
     array: str
     length: int
     axis: int = 0  # along which the rows run
-    index: int | None = None  # in a matrix
+    place: int | None = None  # in a matrix
 
 
 def array_sheets(
@@ -91,8 +91,8 @@ class _ArraySheet(Sheet):
         vectors = []
         for column in used:
             array = arrays[column.array].squeeze()
-            if column.index is not None:
-                array = np.moveaxis(array, column.axis, 0)[:, column.index]
+            if column.place is not None:
+                array = np.moveaxis(array, column.axis, 0)[:, column.place]
             vectors.append(
                 array.astype(f"{kind}8[us]") if (kind := array.dtype.kind) in "Mm" else array
             )

@@ -157,6 +157,85 @@ def test_an_angle_is_covered_through_its_wraps(run, method):
     assert figures["half_width"]["x"] < 1.5
 
 
+@pytest.mark.parametrize("method", ["shield", "paper"])
+def test_a_stated_sensor_error_is_covered(run, method):
+    table = simulate(150)
+    table[:, 1:3] += np.random.default_rng(1).choice([-0.1, 0.1], (150, 2))
+    save(table, STATED)
+    assert run("--method", method)["coverage"][0] < 0.97
+    save(table, STATED | {"sensor": {"x": 0.1, "v": 0.1}})
+    figures = run("--method", method, "--steps", 2)
+    assert min(figures["coverage"]) > 0.97 if method == "paper" else figures["coverage"] == [1, 1]
+    assert method == "paper" or figures["half_width"]["x"] < 0.3
+
+
+@pytest.mark.parametrize("method", ["shield", "paper", "ls"])
+def test_a_stated_delay_gives_the_figures_of_the_plant_without_it(run, monkeypatch, method):
+    monkeypatch.setattr(replay, "_BLOCK", 100)
+    table = simulate(60)
+    save(table[2:], STATED)
+    prompt = run("--method", method, "--steps", 2)
+    table[:, 3] = np.roll(table[:, 3], -2)
+    save(table, STATED | {"delay": 2})
+    late = run("--method", method, "--steps", 2)
+    assert late["warm_up"] == prompt["warm_up"] + 2
+    assert (late["coverage"], late["scored"]) == (prompt["coverage"], prompt["scored"])
+    assert late["half_width"] == pytest.approx(prompt["half_width"])
+
+
+def test_a_suggestion_keeps_the_delay_and_given_and_skipped_states(run):
+    table = simulate(300)
+    table[:, 3] = np.roll(table[:, 3], -2)
+    save(table, {"states": ["x", "_", "v"], "inputs": ["u"], "delay": 2, "given": {"x": 0.3}})
+    run("--suggest", "fitted.toml")
+    fitted = load_spec("fitted.toml")
+    assert (fitted.entries, fitted.delay, fitted.given) == (("x", "_", "v"), 2, {"x": 0.3})
+    assert fitted.terms("v")["u"] == pytest.approx((0.5, 0.5), abs=0.02)
+    figures = run(spec="fitted.toml")
+    assert (figures["coverage"], figures["half_width"]["x"]) == ([1], pytest.approx(0.3))
+    table[150:, 1] += 9
+    save(table, fitted.to_dict())
+    figures = run()
+    assert (figures["transitions"], figures["coverage"]) == (299, [296 / 297])
+
+
+@pytest.mark.parametrize("method", ["shield", "paper", "ls"])
+def test_a_plant_drawn_anew_is_forgotten_at_each_run_but_not_at_a_gap(run, method):
+    table, spec = np.delete(simulate(40), 20, axis=0), STATED | {"on_reset": "forget"}
+    save(table, STATED)
+    once = run("--method", method)
+    save(table, spec)
+    Path("again.csv").write_bytes(Path("log.csv").read_bytes())
+    twice = run("again.csv", "--method", method)
+    assert (twice["warm_up"], twice["transitions"]) == (2 * once["warm_up"], 2 * 37)
+    assert twice["half_width"] == pytest.approx(once["half_width"])
+
+
+def test_a_spec_warns_at_another_step_than_it_was_fitted_at(run, capsys):
+    run("--suggest", "fitted.toml", "--dt", 0.2)
+    assert load_spec("fitted.toml").dt == 0.2
+    assert main(["replay", "log.csv", "--spec", "fitted.toml"]) == 0
+    assert "warning: the spec was fitted at a step of 0.2 s" in capsys.readouterr().err
+    assert main(["replay", "log.csv", "--spec", "fitted.toml", "--dt", "0.2"]) == 0
+    assert capsys.readouterr().err == ""
+    run("--suggest", "unclocked.toml", "--time", "none", spec="fitted.toml")
+    assert load_spec("unclocked.toml").dt is None
+
+
+def test_what_was_left_out_is_counted_beside_each_suggested_bound(run):
+    table = simulate(300)
+    table[100:, 1] += 7
+    save(np.delete(table, 200, axis=0), STATED)
+    run("--suggest", "fitted.toml")
+    text = Path("fitted.toml").read_text()
+    x, v = (line for line in text.splitlines() if line.startswith("noise"))
+    assert "Left out of the fit: gaps: 1; sensor jumps: 1." in text
+    assert "# fitted without 2 of the log's steps; jumps of x: 1, up to " in x
+    assert v.endswith("# fitted without 2 of the log's steps")
+    assert run("--suggest", "fitted.toml", "--keep-jumps")["transitions"] == 297
+    assert load_spec("fitted.toml").noise("x") > 7
+
+
 def test_a_run_folder_needs_no_options_and_survives_a_crash(run):
     with TrajectoryWriter("run", STATED, ["status"]) as writer:
         for episode in range(4):

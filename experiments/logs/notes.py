@@ -1,12 +1,14 @@
-"""Counting what was left out of a log, and saying how to keep it."""
+"""What a user is told of a log: what was left out, how to keep it, and what fits no spec."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 
 import numpy as np
 
-from zrls_gym._base.arrays import Floats
+from zrls_gym._base.arrays import Bools, Floats
 from zrls_gym.experiments.logs.log import NO_CLOCK
+from zrls_gym.experiments.logs.signals import Signal
+from zrls_gym.spec.schema import Spec
 
 SKIPPED = {
     "episode_ends": "steps from one episode to the next",
@@ -19,6 +21,8 @@ SKIPPED = {
     "missing_values": "blank or non-finite states and times",
     "cut_last_line": "last line, cut short",
 }
+SAME_RATE = 0.1
+"""The share by which two lengths of step may differ and still count as one."""
 TOLERATED = 0.05
 """The share of a log that may be lost without a note."""
 
@@ -64,6 +68,47 @@ def mends_for(gaps: Floats, step: float, duration: float, other_clock: str) -> d
         "unknown_inputs": "--hold-inputs takes each command to hold until the next",
         "missing_values": "no option keeps rows in which a state is missing",
     }
+
+
+def other_step(spec: Spec, dt: float | None) -> list[str]:
+    """Return a warning if the spec was fitted at another step than `dt`, or may have been."""
+    if spec.dt is None or (dt is not None and abs(spec.dt - dt) <= SAME_RATE * dt):
+        return []
+    fitted = f"the spec was fitted at a step of {spec.dt:g} s"
+    if dt is None:
+        return [f"{fitted}, which cannot be checked on a log with no clock"]
+    mend = f"give --dt {spec.dt:g}, or fit it again" if spec.dt > dt else "fit it again"
+    return [f"warning: {fitted}, so its bounds do not hold at this log's {dt:g} s: {mend}"]
+
+
+def places(what: str, times: Floats, unit: str) -> list[str]:
+    """Return a note on where the first few breaks of a kind are."""
+    if not len(times):
+        return []
+    shown = ", ".join(f"{t:.6g} s" if unit == "s" else f"row {t + 1:.0f}" for t in times[:5])
+    return [f"{what} begin at {shown}{' and later' * (len(times) > 5)}"]
+
+
+def hints(spec: Spec, states: Floats, together: Bools, commands: list[Signal]) -> Iterator[str]:
+    """Yield what suggests that the spec and the log do not match."""
+    for name, column in zip(spec.states, states.T, strict=True):
+        if np.ptp(column) == 0:
+            yield f"{name} never changes: check its column"
+        elif name not in spec.angles and _wraps(column, together):
+            yield f"{name} jumps by a whole turn: if it is an angle, list it under angles"
+    for name, signal in zip(spec.inputs, commands, strict=True):
+        if len(signal.time) < 0.8 * len(states):
+            yield f"{name} is logged less often than the states, so each value is held"
+
+
+def _wraps(column: Floats, together: Bools) -> bool:
+    """Say whether a state keeps within one turn, and runs on smoothly from one end to the other."""
+    low, high = column.min() + 1e-3, column.max() - 1e-3
+    if not (-math.pi <= low <= high <= math.pi or 0 <= low <= high <= math.tau):
+        return False
+    sizes = np.abs(np.diff(column)[together])
+    leaps, others = sizes[sizes > math.pi], sizes[sizes <= math.pi]
+    return len(leaps) > 0 and np.median(math.tau - leaps) <= 2 * others.max(initial=0.0) < math.pi
 
 
 def _rounded_up(value: float) -> float:
