@@ -1,12 +1,14 @@
-"""Reads what a program can rely on off the package: names, arguments, flags, env ids, info keys."""
+"""Reads off what a program can rely on: names, arguments, flags, env ids, info keys and seeds."""
 
 import ast
 import importlib
 import inspect
 import pkgutil
+from itertools import product
 from unittest import mock
 
 import gymnasium as gym
+import numpy as np
 import typer
 from numba.core.dispatcher import Dispatcher
 
@@ -17,7 +19,7 @@ from zrls_gym.hardware import link
 from zrls_gym.registration import SIMULATED
 
 # These two define no kernel, but only lay out the arrays that kernels read.
-_KERNEL_LAYOUTS = ("zrls_gym.program", "zrls_gym.tape")
+_KERNEL_LAYOUTS = (".program", ".tape")
 
 
 def modules():
@@ -30,9 +32,10 @@ def modules():
 def public_names(module):
     """Return what a module defines or exports, with its classes' members. Kernels are private."""
     defined = {name: getattr(module, name) for name in defined_names(module) if name[0] != "_"}
-    kernels = any(isinstance(value, Dispatcher) for value in defined.values())
-    if kernels or module.__name__ in _KERNEL_LAYOUTS:
+    kernels = [name for name, value in defined.items() if isinstance(value, Dispatcher)]
+    if module.__name__.endswith(_KERNEL_LAYOUTS) or (kernels and ".envs." not in module.__name__):
         return {}
+    defined = {name: value for name, value in defined.items() if name not in kernels}
     names = {}
     for name, value in defined.items():
         names[name] = parameters(value)
@@ -87,6 +90,23 @@ def info_keys(**arguments):
             keys[name] = sorted(env.step(0 * env.action_space.high)[-1])
             env.close()
     return keys
+
+
+def trajectories():
+    """Return every 60th step of each plant under seeded random actions, with its return so far."""
+    kinds = [("sinusoid", "corners"), ("random_walk", "uniform"), ("jump", "none")]
+    found = {}
+    for env_id, (drift, noise) in product(SIMULATED.values(), kinds):
+        env, rows, total = gym.make(env_id, drift=drift, noise=noise), [], 0.0
+        env.reset(seed=0)
+        for action in np.random.default_rng(0).uniform(-0.7, 1.1, (600, *env.action_space.shape)):
+            observation, reward, terminated, truncated, info = env.step(action)
+            total += reward
+            rows.append([*observation, *info["state"], total])
+            if terminated or truncated:
+                env.reset()
+        found[f"{env_id} {drift} {noise}"] = np.array(rows[59::60])
+    return found
 
 
 def _is_built(value):

@@ -96,6 +96,7 @@ if __name__ == "__main__":
     ]:
         (release / part).mkdir(parents=True)
         write(release / part)
+    np.savez_compressed(release / "trajectories.npz", **interface.trajectories())
     described = {
         "modules": interface.modules(),
         "flags": interface.flags(),

@@ -7,6 +7,7 @@ import sys
 from functools import reduce
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 from tests.compatibility import interface
@@ -88,3 +89,12 @@ def test_nothing_is_gone_from(part, released):
     today = getattr(interface, part)()
     gone = {name: set(old) - set(today.get(name, ())) for name, old in released[part].items()}
     assert not any(gone.values()), gone
+
+
+@pytest.mark.parametrize("release", RELEASES, ids=lambda path: path.name)
+def test_a_seed_gives_the_same_trajectory_up_to_rounding(release):
+    today = interface.trajectories()
+    with np.load(release / "trajectories.npz") as recorded:
+        assert recorded.files
+        for name, rows in recorded.items():
+            np.testing.assert_allclose(today[name], rows, rtol=1e-6, atol=1e-8, err_msg=name)
