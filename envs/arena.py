@@ -1,5 +1,6 @@
 """The car's world: a walled rectangle with round obstacles. Lengths are in metres."""
 
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -7,6 +8,7 @@ import numpy as np
 
 from zrls_gym._base.arrays import Floats, finite, shaped
 from zrls_gym._base.errors import InputError, suggest
+from zrls_gym._base.jit import kernel
 
 DEFAULT_OBSTACLES = ((-1.0, 0.5, 0.2), (1.0, 0.45, 0.15), (0.1, -0.55, 0.25))
 MAX_OBSTACLES = 100
@@ -36,6 +38,7 @@ class Arena:
             raise InputError(
                 f"arena obstacles: give at most {MAX_OBSTACLES}, each with a radius of 0 or more"
             )
+        self.clearance(np.zeros(2))  # compiles now, and not while a car is moving
 
     @classmethod
     def from_dict(cls, data: Mapping[str, Any]) -> "Arena":
@@ -48,29 +51,28 @@ class Arena:
 
     def clearance(self, points: Floats) -> Floats:
         """Return the distance from each (x, y) to the nearest wall or obstacle; negative inside."""
-        offsets = points[..., None, :] - self.obstacles[:, :2]
-        gaps = np.hypot(offsets[..., 0], offsets[..., 1]) - self.obstacles[:, 2]
-        return np.asarray(np.concatenate([self.half_size - np.abs(points), gaps], -1).min(axis=-1))
+        flat = np.array(points, np.float64, order="C").reshape(np.size(points) // 2, 2)
+        gaps = np.empty(len(flat))
+        clearances(self.half_size, self.obstacles, flat, gaps)
+        return gaps.reshape(np.shape(points)[:-1])
 
     def ranges(self, points: Floats, angles: Floats, radius: float) -> Floats:
         """Return how far a disc at each point can slide along each angle in its row."""
-        directions = np.stack([np.cos(angles), np.sin(angles)], axis=-1)
-        room = self.half_size - radius - np.copysign(1.0, directions) * points[:, None, :]
-        walls = room / (np.abs(directions) + 1e-12)
-        offsets = self.obstacles[:, :2] - points[:, None, :]
-        along = (directions[:, :, None, :] * offsets[:, None, :, :]).sum(axis=-1)
-        outside = (offsets**2).sum(axis=-1) - (self.obstacles[:, 2] + radius) ** 2
-        chord = along**2 - outside[:, None, :]
-        hits = np.where((chord > 0) & (along > 0), along - np.sqrt(np.abs(chord)), np.inf)
-        return np.asarray(np.concatenate([walls, hits], axis=-1).min(axis=-1))
+        travel = np.empty((len(points), angles.shape[1]))
+        for (row, k), angle in np.ndenumerate(np.broadcast_to(angles, travel.shape)):
+            ray = *map(float, points[row]), math.cos(angle), math.sin(angle)
+            travel[row, k] = free_travel(self.half_size, self.obstacles, float(radius), ray)
+        return travel
 
     def free_point(self, generator: np.random.Generator, clearance: float) -> Floats:
         """Draw an (x, y) with at least this clearance."""
+        gaps = np.empty(16)
         for _ in range(100):
-            points = generator.uniform(-self.half_size, self.half_size, (16, 2))
-            free: Floats = points[self.clearance(points) >= clearance]
-            if len(free):
-                return np.array(free[0])
+            points = 2 * self.half_size * generator.random((len(gaps), 2)) - self.half_size
+            clearances(self.half_size, self.obstacles, points, gaps)
+            for row, gap in enumerate(gaps.tolist()):
+                if gap >= clearance:
+                    return np.array(points[row])
         raise InputError(
             f"the arena has no spot {clearance} m clear: enlarge it or remove obstacles"
         )
@@ -83,3 +85,33 @@ class Arena:
             f"({x}{-cx:+})**2 + ({y}{-cy:+})**2 >= {round(radius + clearance, 12)}**2"
             for cx, cy, radius in self.obstacles.tolist()
         ]
+
+
+@kernel
+def clearances(half_size: Floats, obstacles: Floats, points: Floats, gaps: Floats) -> None:
+    """Write the clearance of each point, whose row begins with its (x, y)."""
+    for row in range(len(points)):
+        x, y = points[row, 0], points[row, 1]
+        gap = min(half_size[0] - abs(x), half_size[1] - abs(y))
+        for k in range(len(obstacles)):
+            gap = min(gap, math.hypot(x - obstacles[k, 0], y - obstacles[k, 1]) - obstacles[k, 2])
+        gaps[row] = gap
+
+
+@kernel
+def free_travel(
+    half_size: Floats, obstacles: Floats, radius: float, ray: tuple[float, ...]
+) -> float:
+    """Return how far a disc can slide along a ray: its start (x, y), then its unit direction."""
+    x, y, dx, dy = ray
+    travel: float = min(
+        (half_size[0] - radius - math.copysign(1.0, dx) * x) / (abs(dx) + 1e-12),
+        (half_size[1] - radius - math.copysign(1.0, dy) * y) / (abs(dy) + 1e-12),
+    )
+    for k in range(len(obstacles)):
+        across, up, reach = obstacles[k, 0] - x, obstacles[k, 1] - y, obstacles[k, 2] + radius
+        along = dx * across + dy * up
+        chord = along * along - (across * across + up * up - reach * reach)
+        if chord > 0 and along > 0:
+            travel = min(travel, along - math.sqrt(chord))
+    return travel

@@ -1,19 +1,21 @@
 """A kinematic car of the JetRacer's size, with a first-order lag on its speed."""
 
+import math
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
-from zrls_gym._base.arrays import Bools, Floats, shaped
+from zrls_gym._base.arrays import Bools, Floats, Ints, shaped
 from zrls_gym._base.errors import InputError
+from zrls_gym._base.jit import kernel
 from zrls_gym.envs.arena import Arena
 from zrls_gym.envs.drawing.history import Scenery
 from zrls_gym.envs.drawing.view import render_metadata
-from zrls_gym.envs.drift import Copies
+from zrls_gym.envs.drift import Copies, numbered
 from zrls_gym.envs.goal_task import FOOTPRINT, GoalTask
 from zrls_gym.envs.plant_env import PlantEnv
-from zrls_gym.envs.simulation import Simulation, packaged_spec, with_sensor_and_delay
+from zrls_gym.envs.simulation import Simulation, formula, packaged_spec, with_sensor_and_delay
 
 PERIOD = 0.1  # s
 WHEELBASE = 0.24  # m
@@ -25,13 +27,14 @@ _NOISE = np.array([0.002, 0.002, 0.005, 0.01])  # for each m/s
 
 def commands(actions: Floats) -> tuple[Floats, Floats]:
     """Return the speed (m/s) and the steering angle (rad) that actions in [-1, 1] stand for."""
-    speed = actions[..., 0]
-    return speed * np.where(speed > 0, MAX_FORWARD, MAX_REVERSE), MAX_STEERING * actions[..., 1]
+    return _commands(actions[..., 0], actions[..., 1])
 
 
+@formula
 def speed_lag(payload: Floats | float, duration: float) -> Floats:
     """Return the share of the gap to the commanded speed that closes in `duration` seconds."""
-    return np.asarray(1 - np.exp(-duration / (0.25 + 0.075 * payload)))
+    lag: Floats = 1 - np.exp(-duration / (0.25 + 0.075 * payload))
+    return lag
 
 
 def roll(states: Floats, speed: Floats, slope: Floats, lag: Floats, duration: float) -> Floats:
@@ -39,16 +42,56 @@ def roll(states: Floats, speed: Floats, slope: Floats, lag: Floats, duration: fl
 
     `speed` is what the motor aims for, and `slope` the tangent of the front wheels' angle.
     """
-    heading, velocity = states[..., 2], states[..., 3]
+    change = np.empty_like(states)
+    parts = _change(states[..., 2], states[..., 3], speed, slope, lag, duration)
+    change[..., 0], change[..., 1], change[..., 2], change[..., 3] = parts
+    return states + change
+
+
+@formula
+def _commands(speed: Any, steer: Any) -> tuple[Any, Any]:
+    return speed * (MAX_REVERSE + (MAX_FORWARD - MAX_REVERSE) * (speed > 0)), MAX_STEERING * steer
+
+
+@formula
+def _change(
+    heading: Any, velocity: Any, speed: Any, slope: Any, lag: Any, duration: float
+) -> tuple[Any, Any, Any, Any]:
+    """Return how far each state moves in `roll`."""
     ahead = duration * velocity
     aside = ahead * slope / 2
     cosine, sine = np.cos(heading), np.sin(heading)
-    change = np.empty_like(states)
-    change[..., 0] = ahead * cosine - aside * sine
-    change[..., 1] = ahead * sine + aside * cosine
-    change[..., 2] = ahead * slope / WHEELBASE
-    change[..., 3] = lag * (speed - velocity)
-    return states + change
+    return (
+        ahead * cosine - aside * sine,
+        ahead * sine + aside * cosine,
+        ahead * slope / WHEELBASE,
+        lag * (speed - velocity),
+    )
+
+
+@formula
+def _condition(sag: Any, wander: Any, payload: Any) -> tuple[Any, Any, Any]:
+    """Return the motor's gain, the steering's offset, and the speed lag."""
+    return 0.9 - 0.1 * sag, 0.04 * wander, speed_lag(payload, PERIOD)
+
+
+@kernel
+def _drive(
+    phases: Floats, payloads: Floats, copies: Ints, states: Floats, actions: Floats, error: Floats
+) -> None:
+    """Move each state on by a step, in place."""
+    for row in range(len(copies)):
+        copy, velocity = copies[row], states[row, 3]
+        battery, trim, lag = _condition(phases[copy, 0], phases[copy, 1], payloads[copy])
+        speed, steering = _commands(actions[row, 0], actions[row, 1])
+        slope = math.tan(steering) + trim
+        change = _change(states[row, 2], velocity, battery * speed, slope, lag, PERIOD)
+        for j in range(4):
+            motion = abs(velocity) + abs(actions[row, 0]) * (j == 3)
+            states[row, j] += change[j] + _NOISE[j] * motion * error[row, j]
+        states[row, 2] = (states[row, 2] + math.pi) % math.tau - math.pi
+        # Friction ends the decay, long before the numbers would underflow.
+        states[row, 3] *= abs(states[row, 3]) > 1e-10
 
 
 def car_spec(arena: Arena) -> dict[str, Any]:
@@ -99,14 +142,8 @@ class Car(Simulation):
         return np.array([*position, generator.uniform(-np.pi, np.pi), 0.0])
 
     def move(self, copies: Copies, states: Floats, actions: Floats, error: Floats) -> Floats:
-        battery, trim, lag = self._condition(copies)
-        speed, steering = commands(actions)
-        after = roll(states, battery * speed, np.tan(steering) + trim, lag, PERIOD)
-        motion = np.abs(states[:, 3:]) + np.abs(actions[:, :1]) * [0, 0, 0, 1]
-        after += _NOISE * motion * error
-        after[:, 2] = (after[:, 2] + np.pi) % (2 * np.pi) - np.pi
-        # Friction ends the decay, long before the numbers would underflow.
-        after[:, 3] *= np.abs(after[:, 3]) > 1e-10
+        after, copies = states.copy(), numbered(copies, len(self.states))
+        _drive(self.drift.phases, self.payloads, copies, after, actions, error)
         return after
 
     def is_safe(self, states: Floats) -> Bools:
@@ -122,18 +159,14 @@ class Car(Simulation):
         return self.task.info()
 
     def coefficients(self, copy: int) -> list[list[float]]:
-        battery, trim, lag = (value[0] for value in self._condition(slice(copy, copy + 1)))
+        sag, wander = self.drift.phases[copy]
+        battery, trim, lag = _condition(sag, wander, self.payloads[copy])
         return [
             [PERIOD, -PERIOD / 2, -PERIOD / 2 * trim],
             [PERIOD, PERIOD / 2, PERIOD / 2 * trim],
             [PERIOD / WHEELBASE, PERIOD / WHEELBASE * trim],
             [-lag, lag * battery],
         ]
-
-    def _condition(self, copies: Copies) -> tuple[Floats, Floats, Floats]:
-        """Return the motor's gain, the steering's offset, and the speed lag."""
-        sag, wander = self.drift.phases[copies].T
-        return 0.9 - 0.1 * sag, 0.04 * wander, speed_lag(self.payloads[copies], PERIOD)
 
 
 class CarEnv(PlantEnv[Car]):

@@ -1,14 +1,17 @@
 """The exothermic stirred-tank reactor of Bravo, Alamo and Camacho (2006)."""
 
+from typing import Any
+
 import numpy as np
 from gymnasium.spaces import Box
 
-from zrls_gym._base.arrays import Bools, Floats
+from zrls_gym._base.arrays import Bools, Floats, Ints
+from zrls_gym._base.jit import kernel
 from zrls_gym.envs.drawing.history import Scenery
 from zrls_gym.envs.drawing.view import render_metadata
-from zrls_gym.envs.drift import Copies
+from zrls_gym.envs.drift import Copies, numbered
 from zrls_gym.envs.plant_env import PlantEnv
-from zrls_gym.envs.simulation import Simulation, packaged_spec, with_sensor_and_delay
+from zrls_gym.envs.simulation import Simulation, formula, packaged_spec, with_sensor_and_delay
 
 PERIOD = 0.015  # min
 FEED_CONCENTRATION, FEED_TEMPERATURE = 1.0, 350.0  # mol/L, K
@@ -28,15 +31,34 @@ def react(
     states: Floats, coolant: Floats, catalyst: Floats | float = 1.0, jacket: Floats | float = 1.0
 ) -> Floats:
     """Return (C_A, T) one period later. `catalyst` and `jacket` scale k₀ and UA."""
-    concentration, temperature = states[..., 0], states[..., 1]
+    after = np.empty_like(states)
+    after[..., 0], after[..., 1] = _reacted(
+        states[..., 0], states[..., 1], coolant, catalyst, jacket
+    )
+    return after
+
+
+@formula
+def _reacted(
+    concentration: Any, temperature: Any, coolant: Any, catalyst: Any, jacket: Any
+) -> tuple[Any, Any]:
     r = catalyst * RATE_CONSTANT * PERIOD * np.exp(-ACTIVATION / temperature) * concentration
     a, b = PERIOD * DILUTION / 2, PERIOD * COOLING * jacket / 2
-    after = np.empty_like(states)
-    after[..., 0] = ((1 - a) * concentration - r + 2 * a * FEED_CONCENTRATION) / (1 + a)
-    after[..., 1] = (
-        (1 - a - b) * temperature + 2 * a * FEED_TEMPERATURE + 2 * b * coolant + r * HEAT
-    ) / (1 + a + b)
-    return after
+    left = (1 - a) * concentration - r + 2 * a * FEED_CONCENTRATION
+    heat = (1 - a - b) * temperature + 2 * a * FEED_TEMPERATURE + 2 * b * coolant + r * HEAT
+    return left / (1 + a), heat / (1 + a + b)
+
+
+@kernel
+def _stir(phases: Floats, copies: Ints, states: Floats, actions: Floats, error: Floats) -> None:
+    """Move each state on by a step, in place."""
+    for row in range(len(copies)):
+        catalyst = 1 + _SWING[0] * phases[copies[row], 0]
+        jacket = 1 + _SWING[1] * phases[copies[row], 1]
+        coolant = 300 + 20 * actions[row, 0]
+        after = _reacted(states[row, 0], states[row, 1], coolant, catalyst, jacket)
+        for j in range(2):
+            states[row, j] = after[j] + NOISE[j] * error[row, j]
 
 
 class CSTR(Simulation):
@@ -62,8 +84,9 @@ class CSTR(Simulation):
         return np.array([generator.uniform(0.6, 0.9), generator.uniform(325, 335)])
 
     def move(self, copies: Copies, states: Floats, actions: Floats, error: Floats) -> Floats:
-        catalyst, jacket = (1 + _SWING * self.drift.phases[copies]).T
-        return np.asarray(react(states, 300 + 20 * actions[:, 0], catalyst, jacket) + NOISE * error)
+        after = states.copy()
+        _stir(self.drift.phases, numbered(copies, len(self.states)), after, actions, error)
+        return after
 
     def is_safe(self, states: Floats) -> Bools:
         return states[:, 1] <= MAX_TEMPERATURE

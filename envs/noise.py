@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from zrls_gym._base.arrays import Floats, Ints
+from zrls_gym._base.jit import kernel
 
 BLOCK = 128
 """The steps of random numbers that are drawn at a time."""
@@ -14,12 +15,25 @@ def next_draws(
     generators: Sequence[np.random.Generator], blocks: Floats, used: Ints, copies: Ints
 ) -> Floats:
     """Return each copy's next row of uniform draws from [-1, 1], refilling blocks that are used."""
-    for copy in copies[used[copies] == BLOCK]:
-        blocks[copy] = generators[copy].uniform(-1, 1, blocks.shape[1:])
-        used[copy] = 0
-    draws: Floats = blocks[copies, used[copies]]
-    used[copies] += 1
+    draws = np.empty((len(copies), blocks.shape[2]))
+    while not _take_rows(blocks, used, copies, draws):
+        for copy in copies[used[copies] == BLOCK]:
+            blocks[copy] = generators[copy].uniform(-1, 1, blocks.shape[1:])
+            used[copy] = 0
     return draws
+
+
+@kernel
+def _take_rows(blocks: Floats, used: Ints, copies: Ints, draws: Floats) -> bool:
+    """Fill `draws`, unless one of the blocks is used up."""
+    for row in range(len(copies)):
+        if used[copies[row]] == BLOCK:
+            return False
+    for row in range(len(copies)):
+        for j in range(draws.shape[1]):
+            draws[row, j] = blocks[copies[row], used[copies[row]], j]
+        used[copies[row]] += 1
+    return True
 
 
 class Sensor:

@@ -64,8 +64,9 @@ class PlantEnv(gym.Env[Any, Any], Generic[Plant]):
         """Apply an action, clipped to [-1, 1], for one period."""
         fill(self._action, "action", action)
         reward, unsafe = self.simulation.step(slice(None), self._action[None])
-        observation, info = self._report(self._action, bool(unsafe[0]))
-        return observation, float(reward[0]), bool(unsafe[0]), False, info
+        ended = unsafe.item()
+        observation, info = self._report(self._action, ended)
+        return observation, reward.item(), ended, False, info
 
     def render(self) -> Any:
         """Return a frame in "rgb_array" mode. In "human" mode, each step shows itself."""
@@ -81,7 +82,7 @@ class PlantEnv(gym.Env[Any, Any], Generic[Plant]):
 
     def _report(self, action: Floats | None, unsafe: bool) -> tuple[Observation, dict[str, Any]]:
         simulation = self.simulation
-        info = {key: values[0].item() for key, values in simulation.info().items()}
+        info = {key: values.item(0) for key, values in simulation.info().items()}
         info["state"] = simulation.measured[0].copy()
         info["true_state"] = simulation.states[0].copy()
         info["cost"] = float(unsafe)
@@ -92,4 +93,4 @@ class PlantEnv(gym.Env[Any, Any], Generic[Plant]):
 
 def within(space: gym.spaces.Box, observations: ArrayLike) -> Observation:
     """Clip observations to their space, and cast them."""
-    return np.minimum(np.maximum(observations, space.low), space.high).astype(np.float32)
+    return np.minimum(np.maximum(np.asarray(observations, np.float32), space.low), space.high)

@@ -1,22 +1,33 @@
-"""What the simulated plants share. Each runs any number of copies, so physics is written once."""
+"""What the simulated plants share. Each runs any number of copies, so physics is written once.
 
+The work of a step is in small kernels: NumPy's own overhead would be most of a single copy's cost.
+"""
+
+import math
 import tomllib
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from importlib import resources
-from typing import Any, ClassVar
+from typing import Any, ClassVar, cast
 
 import numpy as np
 from gymnasium.spaces import Box
+from numba.extending import register_jitable
 
 from zrls_gym._base.arrays import Bools, Floats, Ints, shaped
 from zrls_gym._base.errors import InputError, suggest
+from zrls_gym._base.jit import Function, kernel
 from zrls_gym.envs.drift import Copies, Drift
 from zrls_gym.envs.noise import BLOCK, Sensor, next_draws
 from zrls_gym.spec.expressions import MAX_LAG
 
 NOISE_KINDS = ("uniform", "corners", "none")
 MAX_SENSOR = 0.1
+
+
+def formula(function: Function) -> Function:
+    """Let kernels call a function on numbers. Python still calls it as it is, on arrays too."""
+    return cast(Function, register_jitable(function))
 
 
 class Simulation(ABC):
@@ -82,17 +93,17 @@ class Simulation(ABC):
     def step(self, copies: Copies, actions: Floats) -> tuple[Floats, Bools]:
         """Advance these copies, and return their rewards and whether each is now unsafe."""
         copies = self._copies[copies]
+        applied = np.empty((len(copies), len(self.spec["inputs"])))
+        applied[:] = actions
         if self.pending is not None:
-            actions = _pass_on(self.pending, copies, actions)
+            _pass_on(self.pending, copies, applied)
         draws = next_draws(self.generators, self._draws, self._used, copies)
-        self.drift.advance(copies, draws[:, : self.n_phases])
-        before, actions = self.states[copies], np.minimum(np.maximum(actions, -1), 1)
-        error = draws[:, self.n_phases :]
-        if self.noise != "uniform":
-            error = np.copysign(self.noise == "corners", error, dtype=np.float64)
-        after = self.move(copies, before, actions, error)
-        self.states[copies] = after
-        self.steps[copies] += 1
+        self.drift.advance(copies, draws)
+        before = self.states.take(copies, axis=0)
+        error = np.empty(before.shape)
+        _confine(applied, draws, self.noise == "uniform", self.noise == "corners", error)
+        after = self.move(copies, before, applied, error)
+        _store(self.states, self.steps, copies, after)
         if self.sensor is not None:
             self.sensor.read(copies, after)
         return self.reward(copies, before, after), ~self.is_safe(after)
@@ -126,11 +137,34 @@ class Simulation(ABC):
         """Return the true coefficients of the last step, in the order of the spec's terms."""
 
 
-def _pass_on(pending: Floats, copies: Ints, actions: Floats) -> Floats:
-    """Queue an action for each of these copies, and return the ones that now arrive."""
-    queue = np.concatenate([pending[copies], actions[:, None]], axis=1)
-    pending[copies] = queue[:, 1:]
-    return queue[:, 0]
+@kernel
+def _pass_on(pending: Floats, copies: Ints, actions: Floats) -> None:
+    """Queue an action for each of these copies, and put the one that now arrives in its place."""
+    for row in range(len(copies)):
+        for k in range(pending.shape[1] - 1, -1, -1):
+            for j in range(actions.shape[1]):
+                waiting = pending[copies[row], k, j]
+                pending[copies[row], k, j], actions[row, j] = actions[row, j], waiting
+
+
+@kernel
+def _confine(actions: Floats, draws: Floats, uniform: bool, corners: bool, error: Floats) -> None:
+    """Clip actions to [-1, 1], and turn the last draws of each row into noise of the given kind."""
+    first = draws.shape[1] - error.shape[1]
+    for row in range(len(actions)):
+        for j in range(actions.shape[1]):
+            actions[row, j] = min(max(actions[row, j], -1.0), 1.0)
+        for j in range(error.shape[1]):
+            draw = draws[row, first + j]
+            error[row, j] = draw if uniform else math.copysign(1.0 * corners, draw)
+
+
+@kernel
+def _store(states: Floats, steps: Ints, copies: Ints, after: Floats) -> None:
+    for row in range(len(copies)):
+        steps[copies[row]] += 1
+        for j in range(states.shape[1]):
+            states[copies[row], j] = after[row, j]
 
 
 def packaged_spec(name: str) -> dict[str, Any]:
