@@ -123,12 +123,12 @@ def _gains(follow: _Follow, box: Floats, watch: Rules, size: int) -> Floats:
         for end in box[:, side].tolist():
             thin[:, side] = end
             rooms.append(follow(thin, watch).room)
-        worse, better = sorted(rooms)
+        # An end that is outside home has no room to speak of.
+        rooms = [room for room in rooms if room < np.inf] or [np.inf]
         if whole == -np.inf:
-            gains[side] = np.inf if better > whole else 0.0
-        elif worse > -np.inf:
-            better = min(better, 0.0 if better == np.inf else -whole)
-            gains[side] = min(worse, better) - whole + _HOPE[side < size] * (better - whole)
+            gains[side] = np.inf if max(rooms) > whole else 0.0
+        elif min(rooms) > -np.inf:
+            gains[side] = min(rooms) - whole + _HOPE[side < size] * (max(rooms) - whole)
     return gains
 
 
