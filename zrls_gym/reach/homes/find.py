@@ -17,8 +17,10 @@ from zrls_gym.spec.expressions import Expression, Operation, Variable
 from zrls_gym.spec.schema import MAX_HORIZON, Spec, load_spec
 from zrls_gym.spec.timing import present_inputs
 
-_EFFORT = 12_000_000  # instructions, for each home that has to be verified piece by piece
-_STAND_OFFS = (0.02, 0.06)  # as a share of each constraint's scale
+_EFFORT = 10_000_000  # instructions, for each home that has to be verified piece by piece
+# For a plant that parks: how far inside the limits and how near to rest, as shares of their scales.
+_PARKED = ((0.02, 0.002), (0.02, 0.0001), (0.06, 0.0005))
+_CURVED = 5.0  # a curved limit needs so many times the stand-off, or else very many pieces
 _STARTS = 200
 
 
@@ -99,13 +101,10 @@ def _parked(claim: Claim, safe: Region, rest: Rest) -> Iterator[list[str]]:
     """Yield homes of the kind "nearly at rest, and a little inside the limits"."""
     if rest.free.all() and (whole := _inside(claim.spec, 0.0)):
         yield whole
-    for stand_off in _STAND_OFFS:
-        for share in (0.3, 0.03, 0.003):
-            sizes = share * stand_off * _sizes(claim, safe, rest)
-            if home := _near(claim, rest, ~rest.free, sizes) + _inside(claim.spec, stand_off):
-                yield home
-            if rest.free.all():
-                break
+    for stand_off, share in _PARKED:
+        near = _near(claim, rest, ~rest.free, share * _sizes(claim, safe, rest))
+        if home := near + _inside(claim.spec, stand_off):
+            yield home
 
 
 def _sizes(claim: Claim, safe: Region, rest: Rest) -> Floats:
@@ -137,7 +136,7 @@ def _inside(spec: Spec, stand_off: float) -> list[str]:
     for constraint in (c for text in spec.safe for c in spec.constraints(text, "safe")):
         expression, low, high = constraint
         if not present_inputs(spec, expression):
-            room = stand_off * constraint.scale
+            room = stand_off * constraint.scale * (1 if isinstance(expression, Variable) else _CURVED)
             ends = [
                 f"{end:.12g}" if math.isfinite(end) else "" for end in (low + room, high - room)
             ]
