@@ -136,7 +136,9 @@ def _inside(spec: Spec, stand_off: float) -> list[str]:
     for constraint in (c for text in spec.safe for c in spec.constraints(text, "safe")):
         expression, low, high = constraint
         if not present_inputs(spec, expression):
-            room = stand_off * constraint.scale * (1 if isinstance(expression, Variable) else _CURVED)
+            room = (
+                stand_off * constraint.scale * (1 if isinstance(expression, Variable) else _CURVED)
+            )
             ends = [
                 f"{end:.12g}" if math.isfinite(end) else "" for end in (low + room, high - room)
             ]
