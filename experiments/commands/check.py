@@ -1,0 +1,152 @@
+"""`zrls check`: is a spec's home true, and does the spec describe an env?"""
+
+import contextlib
+from pathlib import Path
+from typing import Annotated, Any
+
+import numpy as np
+import tomli_w
+import typer
+
+from zrls_gym._base.arrays import Floats
+from zrls_gym._base.errors import InputError
+from zrls_gym.experiments.any_env.options import ENV_HELP, EnvArguments, StateSource, env_arguments
+from zrls_gym.experiments.any_env.source import STATE_SOURCES, env_name, open_env
+from zrls_gym.experiments.check.attack import Attack, attack
+from zrls_gym.experiments.check.plot import PICTURES, save_plot
+from zrls_gym.experiments.report import JsonFlag, print_table, progress_bar, to_json
+from zrls_gym.reach.homes.checking import Check, check
+from zrls_gym.reach.homes.verify import PARKED_STEPS
+from zrls_gym.registration import SIMULATED
+from zrls_gym.spec.schema import Spec, load_spec
+
+_LIMIT = "action limit: one number, or one an input with commas between. By default the env's, or"
+
+
+def command(
+    spec: Annotated[str, typer.Argument(help="A spec's TOML file, or ltv, cstr or car.")],
+    env: Annotated[str | None, typer.Option(metavar="ID", help=f"Attack it: {ENV_HELP}")] = None,
+    env_arg: EnvArguments = None,
+    state: StateSource = None,
+    low: Annotated[str | None, typer.Option(help=f"The lower {_LIMIT} -1.")] = None,
+    high: Annotated[str | None, typer.Option(help=f"The upper {_LIMIT} 1.")] = None,
+    steps: Annotated[
+        int, typer.Option(min=1, help="For how long to verify a home that is not safe for ever.")
+    ] = PARKED_STEPS,
+    effort: Annotated[float, typer.Option(help="Multiplies the work before giving up.")] = 1.0,
+    attack_steps: Annotated[int, typer.Option(min=1, max=100_000, help="With --env.")] = 2000,
+    seed: Annotated[int, typer.Option(min=0, help="Of the attack.")] = 0,
+    plot: Annotated[Path | None, typer.Option(help="Draw a counterexample to this file.")] = None,
+    as_json: JsonFlag = False,
+) -> int:
+    """Verify or refute a spec's home, or find one. Exits with 1 if anything is refuted."""
+    if plot and (plot.suffix.lower() not in PICTURES or plot.is_dir()):
+        raise InputError(f"--plot {plot}: name a file that ends in {', '.join(PICTURES)}")
+    built_in = env_name(spec) in SIMULATED and not Path(spec).is_file()
+    if not (env or built_in) and (env_arg or state):
+        raise InputError("--env-arg and --state describe an env: give --env too")
+    arguments, outcome = env_arguments(env_arg), None
+    if built_in:
+        own = arguments if env is None or env_name(env) == env_name(spec) else None
+        with open_env(spec, None, own) as plant:
+            stated = plant.watched_spec
+    else:
+        stated = load_spec(spec)
+    with contextlib.ExitStack() as stack, progress_bar() as bar:
+        monitor = stack.enter_context(open_env(env, stated, arguments, state)) if env else None
+        checked = monitor.actions.spec if monitor else stated
+        limits = (monitor.low, monitor.high) if monitor else _default_limits(stated)
+        task = bar.add_task("checking the home", total=100)
+        result = check(
+            checked,
+            _numbers("--low", low, limits[0]),
+            _numbers("--high", high, limits[1]),
+            steps=steps,
+            effort=effort,
+            progress=lambda share: bar.update(task, completed=int(100 * share)),
+        )
+        bar.update(task, completed=100)
+        if monitor:
+            task = bar.add_task("attacking the env", total=attack_steps)
+            has_function = state not in (None, *STATE_SOURCES)
+            outcome = attack(monitor, attack_steps, seed, has_function, lambda: bar.advance(task))
+    if as_json:
+        print(to_json(_figures(result, outcome)))
+    else:
+        _show_home(result, checked)
+        if outcome:
+            _show_attack(outcome)
+    if plot and result.counterexample:
+        save_plot(plot, result.spec, result.counterexample)
+    elif plot:
+        typer.echo(f"There is no counterexample, so {plot} was not drawn.", err=True)
+    return int(result.home == "refuted" or bool(outcome and outcome.refutes))
+
+
+def _default_limits(spec: Spec) -> tuple[Floats, Floats]:
+    """Return ±1, or the ends of a spec's own list of actions."""
+    count = len(spec.inputs)
+    if spec.actions and all(len(row) == count for row in spec.actions):
+        return np.min(spec.actions, axis=0), np.max(spec.actions, axis=0)
+    return -np.ones(count), np.ones(count)
+
+
+def _numbers(flag: str, text: str | None, default: Floats) -> Floats:
+    try:
+        return default if text is None else np.full(default.shape, np.array(text.split(","), float))
+    except ValueError:
+        raise InputError(
+            f"{flag} is {text!r:.40}: give one number, or {len(default)} with commas between"
+        ) from None
+
+
+def _figures(result: Check, outcome: Attack | None) -> dict[str, Any]:
+    example = result.counterexample
+    figures = {
+        "home": result.home,
+        "steps": result.steps,
+        "reason": result.reason,
+        "spec": result.spec.to_dict(),
+        "counterexample": example and example._asdict(),
+    }
+    if outcome:
+        figures["env"] = {
+            **outcome.figures,
+            "guarantee": outcome.guarantee,
+            "refuted": outcome.refutes,
+            "states": {name: source._asdict() for name, source in outcome.sources.items()},
+            "contradictions": [found._asdict() for found in outcome.contradictions],
+        }
+    return figures
+
+
+def _show_home(result: Check, stated: Spec) -> None:
+    lasting = f" for {result.steps:,} steps" if result.steps else " for ever"
+    print(f"home: {result.home}{lasting * (result.home == 'verified')}")
+    print(f"{result.reason[0].upper()}{result.reason[1:]}.")
+    before, after = stated.to_dict(), result.spec.to_dict()
+    keys = [key for key in ("home", "horizon", "fallback") if after.get(key) != before.get(key)]
+    if keys:
+        print("\nThe shield uses:\n\n" + tomli_w.dumps({key: after[key] for key in keys}), end="")
+    if example := result.counterexample:
+        rows = [
+            [state, term, f"{value:.6g}", "{:.6g} to {:.6g}".format(*stated.terms(state)[term] or ())]
+            for state, terms in example.coefficients.items()
+            for term, value in terms.items()
+        ]
+        print()
+        print_table("That plant", ["state", "term", "coefficient", "range"], rows)
+
+
+def _show_attack(outcome: Attack) -> None:
+    print()
+    rows = [[name, s.entry, f"{s.low:.4g}", f"{s.high:.4g}"] for name, s in outcome.sources.items()]
+    print_table("The env's states", ["state", "comes from", "least", "most"], rows)
+    rows = [[key.replace("_", " "), f"{count:,}"] for key, count in outcome.figures.items()]
+    print_table("The attack", ["guarantee", outcome.guarantee], rows)
+    for found in outcome.contradictions:
+        print(f"{found.key}: {found.message}.")
+    if outcome.refutes and not outcome.contradictions:
+        print("The shield vouched for a step that had a cost: safe or home does not fit this env.")
+    elif not outcome.refutes:
+        print("The data contradict no stated bound.")
