@@ -8,8 +8,8 @@ import numpy as np
 
 from zrls_gym._base.arrays import Floats
 from zrls_gym.envs.drift import BOUNDED_KINDS, Copies
-from zrls_gym.envs.policies import scripted_policy
 from zrls_gym.envs.plant_env import PlantEnv
+from zrls_gym.envs.policies import scripted_policy
 from zrls_gym.experiments.rollout import Episode, run_episode
 from zrls_gym.registration import SIMULATED
 from zrls_gym.shields.wrapper import Shield
@@ -29,7 +29,9 @@ class RangePlant:
     corner and back, as fast as the spec lets them.
     """
 
-    def __init__(self, spec: Spec, generator: np.random.Generator, corner: bool, drifts: bool) -> None:
+    def __init__(
+        self, spec: Spec, generator: np.random.Generator, corner: bool, drifts: bool
+    ) -> None:
         self.spec = spec
         self._terms = [spec.expression(text, s) for s in spec.states for text in spec.terms(s)]
         self._noise = [spec.expression(spec.noise(s) or 0.0, s) for s in spec.states]
@@ -46,7 +48,9 @@ class RangePlant:
         """Step one copy, as `Simulation.move` does."""
         self.coefficients = (self.coefficients + self._pace).clip(self._low, self._high)
         self._pace[(self.coefficients == self._low) | (self.coefficients == self._high)] *= -1
-        named = dict(zip(self.spec.states + self.spec.inputs, [*states[0], *actions[0]], strict=True))
+        named = dict(
+            zip(self.spec.states + self.spec.inputs, [*states[0], *actions[0]], strict=True)
+        )
         terms, noise = (
             np.array([evaluate(tree, lambda variable: named[variable.name]) for tree in trees])
             for trees in (self._terms, self._noise)

@@ -1,6 +1,7 @@
 """`zrls check`: is a spec's home true, and does the spec describe an env?"""
 
 import contextlib
+import warnings
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -9,7 +10,7 @@ import tomli_w
 import typer
 
 from zrls_gym._base.arrays import Floats
-from zrls_gym._base.errors import InputError
+from zrls_gym._base.errors import InputError, ShieldWarning
 from zrls_gym.experiments.any_env.options import ENV_HELP, EnvArguments, StateSource, env_arguments
 from zrls_gym.experiments.any_env.source import STATE_SOURCES, env_name, open_env
 from zrls_gym.experiments.check.attack import Attack, attack
@@ -69,6 +70,9 @@ def command(
         if monitor:
             task = bar.add_task("attacking the env", total=attack_steps)
             has_function = state not in (None, *STATE_SOURCES)
+            # The report says these better.
+            stack.enter_context(warnings.catch_warnings())
+            warnings.filterwarnings("ignore", "the (shield has|home is)|no home", ShieldWarning)
             outcome = attack(monitor, attack_steps, seed, has_function, lambda: bar.advance(task))
     if as_json:
         print(to_json(_figures(result, outcome)))
@@ -130,7 +134,12 @@ def _show_home(result: Check, stated: Spec) -> None:
         print("\nThe shield uses:\n\n" + tomli_w.dumps({key: after[key] for key in keys}), end="")
     if example := result.counterexample:
         rows = [
-            [state, term, f"{value:.6g}", "{:.6g} to {:.6g}".format(*stated.terms(state)[term] or ())]
+            [
+                state,
+                term,
+                f"{value:.6g}",
+                "{:.6g} to {:.6g}".format(*stated.terms(state)[term] or ()),
+            ]
             for state, terms in example.coefficients.items()
             for term, value in terms.items()
         ]
