@@ -18,6 +18,7 @@ from zrls_gym._base.arrays import Bools, Floats, Ints, shaped
 from zrls_gym._base.errors import InputError, suggest
 from zrls_gym._base.jit import Function, kernel
 from zrls_gym.envs.drift import Copies, Drift
+from zrls_gym.envs.homes import adapt
 from zrls_gym.envs.noise import BLOCK, Sensor, next_draws
 from zrls_gym.spec.expressions import MAX_LAG
 
@@ -186,4 +187,4 @@ def with_sensor_and_delay(
     stated: dict[str, Any] = {"delay": int(delay)} if delay else {}
     if float(sensor):
         stated["sensor"] = dict(zip(spec["states"], (float(sensor) * spans).tolist(), strict=True))
-    return spec | stated
+    return adapt(name, spec | stated) if stated else spec
