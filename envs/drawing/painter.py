@@ -120,8 +120,9 @@ def _draw_axes(picture: pygame.Surface, plot: Plot, scene: Scene, state: Floats)
     beside = (max(left - 14, 8), rect.centery)
     write(picture, scene.label(1), room=_AREA.height, turned=True, center=beside)
     label = write(picture, scene.label(0), room=260, midtop=(rect.centerx, rect.bottom + 22))
-    if scene.sliced:
-        held = [f"{scene.spec.states[i]} = {canvas.number(state[i], 2)}" for i in scene.sliced]
+    held = [f"{scene.spec.states[i]} = {canvas.number(state[i], 2)}" for i in scene.sliced]
+    held += ["prev = rest"] * scene.home.is_slice
+    if held:
         room, corner = _AREA.right - label.right - 16, (_AREA.right, label.centery)
         write(picture, f"regions at {', '.join(held)}", FAINT, 12, room=room, midright=corner)
 

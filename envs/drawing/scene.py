@@ -10,6 +10,7 @@ from zrls_gym._base.arrays import Bools, Floats
 from zrls_gym.envs.drawing import canvas, car_scene
 from zrls_gym.envs.drawing.canvas import BLUE, FAINT, INK, ORANGE, PAPER, PINK, SCALE, Colour, Plot
 from zrls_gym.envs.drawing.history import History, Overlay, Scenery, Step
+from zrls_gym.envs.drawing.home import HomeAtRest
 from zrls_gym.envs.drawing.regions import Region
 from zrls_gym.sets.zonotope import Zonotope
 from zrls_gym.spec.schema import Spec
@@ -50,7 +51,7 @@ class Scene:
         inset: pygame.Rect,
     ) -> None:
         self.spec, self.scenery, self.pair, self.rect = spec, scenery, pair, area.copy()
-        self.safe, self.home = Region(spec, "safe"), Region(spec, "home")
+        self.safe, self.home = Region(spec, "safe"), HomeAtRest(spec)
         self.task = scenery.task if pair == (0, 1) else None
         """The car's task, if this is the view from above."""
         self.limits = np.full((2, 2), np.nan)

@@ -101,3 +101,11 @@ def test_a_veto_names_a_limit_that_the_plane_cannot_show():
     view = pushed(1, safe=[*CART["safe"], rate], fallback={"force": "-2*vel"})
     assert reason(view) == f"it could break {rate}"
     assert reason(pushed(11)) == "it could break -1 <= pos <= 1"
+
+
+@pytest.mark.parametrize("delay", [0, 1])
+def test_a_home_that_the_shield_has_found_is_drawn(delay):
+    view = pushed(0, home="auto", fallback={"force": "-2*pos - 3*vel"}, delay=delay)
+    assert min(pixels_of(colour, view.frame()) for colour in (canvas.SAFE, canvas.HOME)) > 20_000
+    view.shield = None
+    assert pixels_of(canvas.HOME, view.frame()) == 0
