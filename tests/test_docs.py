@@ -12,7 +12,7 @@ import pytest
 
 import zrls_gym
 from tests.compatibility import interface
-from zrls_gym.spec.expressions import FUNCTIONS
+from zrls_gym.spec.expressions import _CALLS
 from zrls_gym.spec.schema import OutputSpec, Spec
 
 ROOT = Path(__file__).parents[1]
@@ -72,13 +72,14 @@ def test_a_name_counts_only_if_it_stands_whole():
 
 
 def test_the_reference_has_every_exported_name():
-    exported = {
+    modules, shown = (zrls_gym, zrls_gym.paper), referenced().values()
+    missing = [
         f"{module.__name__}.{name}"
-        for module in (zrls_gym, zrls_gym.paper)
+        for module in modules
         for name in module.__all__
-        if not inspect.ismodule(getattr(module, name))
-    }
-    assert not exported - referenced().keys(), "add these to docs/reference.md"
+        if getattr(module, name) not in [*shown, *modules]
+    ]
+    assert not missing, f"docs/reference.md lacks {missing}"
 
 
 def test_what_the_reference_shows_has_docstrings_that_cover_its_arguments():
@@ -99,7 +100,7 @@ def test_the_manual_has_every_spec_key_and_function():
     fields = [*Spec.model_fields.items(), *OutputSpec.model_fields.items()]
     keys = [field.alias or name for name, field in fields if not field.exclude]
     assert not absent(keys, [ROOT / "docs/spec.md"])
-    assert not absent(FUNCTIONS)
+    assert not absent(_CALLS)
 
 
 def test_the_manual_has_every_env_id_and_info_key():
