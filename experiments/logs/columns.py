@@ -16,7 +16,9 @@ from zrls_gym.spec.schema import Spec
 _QUATERNION = re.compile(r"(.*(?:(?<![a-z])q|quat|ori|rot|att).*?)([xyzw])(\s*[(\[].*)?", re.I)
 # The field by which a table shows what its messages were. An Odometry's twist is no command.
 _MESSAGES = {
-    POSE: re.compile(r"(?:(.*?)\.)??(?:(?:pose\.){0,2}position|(?:transform\.)?translation)\.x"),
+    POSE: re.compile(
+        r"(?:(.*?)\.)??(?:(?:pose\.){0,2}position|(?:transform\.)?translation|pose)\.x"
+    ),
     COMMAND: re.compile(r"(?:(.*?)\.)??(?:(?:twist\.){0,2}linear\.x|(?:drive\.)?steering_angle)"),
 }
 
@@ -107,12 +109,24 @@ class _Search:
             if topic in self._shared:
                 raise InputError(f"{_source(self._sheets)} has {topic!r} twice: leave one out")
             return self._fields[topic][path]
-        plain = [s for s in self._sheets if name in self._columns or s not in self._of_ros]
-        offered, ending = [c for sheet in plain for c in self._offered[sheet]], dotted(header)
+        offered, ending = (
+            [c for sheet in self._sheets for c in self._offered[sheet]],
+            dotted(header),
+        )
         found = [c for c in offered if f".{_path(c.header)}".lower().endswith(f".{ending}".lower())]
+        if header in ("x", "y", "z", "w"):
+            # A bare axis is no part of a twist or of a quaternion.
+            found = [
+                c
+                for c in found
+                if c.sheet not in self._of_ros and not _QUATERNION.fullmatch(c.header)
+            ]
         if not found and name not in self._columns and is_heading(name, self._spec):
             found = [column for column in offered if len(column.cells) == 4]
         if column := _only(found, header, option):
+            return column
+        # An array of one column goes by its bare name.
+        if ending.endswith(".0") and (column := named_column(self._sheets, ending[:-2], option)):
             return column
         raise missing(self._sheets, header, option)
 
@@ -135,7 +149,7 @@ class _Search:
             numbers = {
                 path: column
                 for path, column in fields.items()
-                if column.cells[0] not in times and not path.startswith("header.")
+                if path and column.cells[0] not in times and not path.startswith("header.")
             }
             yield root or _topic_of(sheet), kind, numbers
 

@@ -22,6 +22,7 @@ _NEIGHBOURS = 21
 _RESPONSE = 3  # steps within which a change follows its cause, once any dead time is over
 _BRIEF = 5  # steps, for which a sensor may be wrong and then right again
 _HABIT = 3  # like changes, which make them part of how the plant behaves
+_START = 100  # steps in which a plant may still be answering an input from before the log
 _MAX_CAUSES = 200
 
 
@@ -63,6 +64,7 @@ def find_jumps(
         # When most states leap together, the plant has been put somewhere else.
         alone = at_once[firsts] <= max(1, states.shape[1] / 2)
         real |= _habitual(np.abs([event.size for event in events]), lasting & alone)
+        real[0] |= lasting[0] and _from_rest(states[:, i], inputs, firsts[0])
         for times, sizes, rare in causes:
             soon = lag + _RESPONSE if rare else 0
             real |= _responses(firsts, lasting, sudden[:, i], times, sizes, soon)
@@ -137,6 +139,14 @@ def _habitual(sizes: Floats, eligible: Bools) -> Bools:
     ordered = np.sort(sizes[eligible])
     alike = np.searchsorted(ordered, 2 * sizes, "right") - np.searchsorted(ordered, sizes / 2)
     return np.asarray(eligible & (alike >= _HABIT))
+
+
+def _from_rest(column: Floats, inputs: Floats, step: int) -> bool:
+    """Say whether a change is a state's first move, in a log that begins with an input on."""
+    if not 0 < step <= _START or not np.nan_to_num(inputs[0]).any():
+        return False
+    before = column[: step + 1]
+    return bool(np.ptp(before) <= 2 * np.abs(np.diff(before)).max())
 
 
 def _input_steps(inputs: Floats) -> Iterator[tuple[Ints, Floats, bool]]:

@@ -3,6 +3,7 @@
 import re
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
@@ -92,8 +93,9 @@ class _Table:
     def read(self) -> Part:
         """Take in every row. The last goes by itself, since a crash may have cut it."""
         block: list[Row] = []
+        length = max(2, _BLOCK_CELLS // len(self.at))
         for row in self._data_rows():
-            if len(block) >= max(2, _BLOCK_CELLS // len(self.at)):
+            if len(block) == length:
                 self._add(block)
                 block = []
             block.append(row)
@@ -228,6 +230,9 @@ class _Table:
         self, block: Sequence[Row], index: int, read: Callable[[str], float], strict: bool
     ) -> Floats:
         values, k = [], self.at[index]
+        if self.numbers[index].mark != ",":
+            with suppress(ValueError):  # most blocks hold nothing but plain numbers
+                return np.array([float(cells[k]) for _, cells in block])
         for number, cells in block:
             try:
                 values.append(read(cells[k]))

@@ -18,7 +18,7 @@ _HEADINGS = ("yaw", "psi", "theta", "heading")
 _TILTS = ("roll", "pitch")
 # The ends of the fields that customary names stand for.
 _FIELDS = {
-    **{axis: (f"position.{axis}", f"translation.{axis}", axis) for axis in "xyz"},
+    **{axis: (f"position.{axis}", f"translation.{axis}", f"pose.{axis}", axis) for axis in "xyz"},
     **dict.fromkeys(_HEADINGS, ("yaw", "theta")),
     **dict.fromkeys(("v", "vx", "vel", "speed", "throttle", "linear"), ("linear.x", "speed")),
     **dict.fromkeys(("w", "wz", "omega", "yaw_rate", "angular"), ("angular.z",)),

@@ -47,7 +47,7 @@ class JsonSheet(Sheet):
             encoding = marked_encoding(file.read(512)) or "utf-8"
         for number, line in numbered_lines(self.path, encoding):
             text = line.strip("\ufeff\0 \t\n")
-            if not text or text.startswith(("#", "```")):
+            if not text or text.startswith(("#", "//", "```")):
                 continue
             try:
                 record = _DECODER.decode(text)

@@ -12,7 +12,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from zrls_gym._base.errors import InputError, require
-from zrls_gym.experiments.logs.formats import sheet
 from zrls_gym.experiments.logs.formats.arrays import KINDS, Arrays, array_sheets
 from zrls_gym.experiments.logs.formats.sheet import Sheet, check_unpacked, reading
 
@@ -23,7 +22,8 @@ _DOUBT = " (MATLAB's tables and time series are not read: save plain arrays, or 
 _HDF5 = b"\x89HDF"
 _HEADER = 128  # bytes
 _MATRIX, _COMPRESSED = 14, 15  # types of element
-_SPARSE, _OPAQUE = 5, 17  # classes of matrix
+_PLAIN, _SPARSE, _OPAQUE = range(4, 16), 5, 17  # classes of matrix
+_COMPLEX = 0x800
 
 
 def mat_sheets(path: Path, wanted: Sequence[str]) -> list[Sheet]:
@@ -97,12 +97,13 @@ class _Survey:
     def __init__(self, path: Path, order: str, size: int) -> None:
         self._path, self._order, self._size, self._arrays = path, order, size, 0
 
-    def walk(self, data: memoryview, depth: int) -> None:
+    def walk(self, data: memoryview, depth: int) -> list[int]:
+        """Check some elements, and return their types."""
         if depth > MAX_DEPTH:
             raise InputError(
                 f"{self._path} is nested deeper than the limit of {MAX_DEPTH}: save plain arrays"
             )
-        at = 0
+        at, kinds = 0, []
         while at < len(data):
             kind, size = struct.unpack_from(f"{self._order}II", data, at)
             if kind >> 16:  # a small element, whose data lie within its tag
@@ -111,23 +112,32 @@ class _Survey:
             if len(body) < size or not 0 < kind <= 18 or kind in (8, 10, 11):
                 raise ValueError("it is cut short or damaged")
             at += 8 + size + (-size % 8 if kind != _COMPRESSED else 0)
+            kinds.append(kind)
             if kind == _COMPRESSED:
-                self._size -= size
-                room = sheet.MAX_UNPACKED - self._size
-                unpacked = zlib.decompressobj().decompress(body, room + 1)
-                self._size += len(unpacked)
+                # It holds one element, which is unpacked no further than its tag says.
+                tag = zlib.decompressobj().decompress(body[:1024], 8)
+                length = 8 + struct.unpack(f"{self._order}II", tag)[1]
+                self._size += length - size
                 check_unpacked(self._path, self._size)
-                self.walk(memoryview(unpacked), depth)
+                unpacked = zlib.decompressobj().decompress(body, length)
+                self.walk(memoryview(unpacked), depth + 1)
             elif kind == _MATRIX and size:
-                self._check_matrix(body)
-                self.walk(body, depth + 1)
+                self._check_matrix(body, self.walk(body, depth + 1))
+        return kinds
 
-    def _check_matrix(self, body: memoryview) -> None:
+    def _check_matrix(self, body: memoryview, kinds: list[int]) -> None:
         self._arrays += 1
         if self._arrays > MAX_ARRAYS:
             raise InputError(f"{self._path} has over {MAX_ARRAYS:,} arrays, the limit: save fewer")
         flags, _, _, length = struct.unpack_from(f"{self._order}4I", body, 8)
-        if flags & 0xFF not in (_SPARSE, _OPAQUE):
+        category = flags & 0xFF
+        # After the flags, the shape and the name come the data, which SciPy reads blindly.
+        parts = 4 + bool(flags & _COMPLEX) + 2 * (category == _SPARSE)
+        if category in _PLAIN and (len(kinds) < parts or {_MATRIX, _COMPRESSED} & {*kinds}):
+            raise ValueError("an array lacks its data")
+        if category != _OPAQUE and length < 8:
+            raise ValueError("an array lacks its shape")
+        if category not in (_SPARSE, _OPAQUE):
             shape = struct.unpack_from(f"{self._order}{min(length // 4, 32)}I", body, 24)
             if math.prod(shape) > len(body):
                 raise ValueError("an array is smaller than it claims")

@@ -100,6 +100,20 @@ def test_a_table_for_each_topic_reads_as_its_bag_does(export, topic):
     assert steps_of("log", f"u={battery.stem}").inputs[-1, 0] == -7
 
 
+def test_bagpy_s_own_names_for_odometry_are_known():
+    short = {name.split(".", 2)[2].replace("position", "pose"): v for name, v in ODOMETRY.items()}
+    bagpy("gps", short, STAMPED)
+    bagpy("cmd_vel", COMMANDS["cmd_vel"], SENT)
+    bagpy("wrench", {"force.x": K, "torque.x": K}, STAMPED)
+    assert_is_the_drive(steps_of("log", spec=CAR))
+
+
+def test_a_quaternion_s_part_is_not_taken_for_a_name():
+    save("log.csv", {"x": K} | {f"rot.{axis}": K for axis in "xyzw"})
+    with pytest.raises(InputError, match="no column 'w'"):
+        steps_of("log.csv", spec=load_spec({"states": ["x"], "inputs": ["w"]}))
+
+
 def test_a_simulator_s_tables_go_by_their_stamps():
     rostopic("odom", ODOMETRY, 2.5 * RECORDED, STAMPED - START + 1)
     rostopic("cmd_vel", COMMANDS["cmd_vel"], 2.5 * SENT)

@@ -132,7 +132,7 @@ def test_a_matrix_s_columns_go_by_number_whichever_way_it_lies(tmp_path, as_csv,
     log = dict(LOG)
     log["state"] = np.stack([log.pop("x"), log.pop("v")], axis)
     SAVED[name](tmp_path / name, log)
-    assert figures(tmp_path / name, "x=state.0", "v=state[1]") == as_csv
+    assert figures(tmp_path / name, "x=state.0", "v=state[1]", "u=u.0") == as_csv
     with pytest.raises(InputError, match=r"no column 'x'.*'state.0', 'state.1'"):
         figures(tmp_path / name)
 
@@ -197,6 +197,15 @@ def test_sizes_that_a_file_only_claims_are_not_allocated(tmp_path):
         path.read_bytes().replace(struct.pack("2i", 3, 7), struct.pack("2i", 10**5, 10**5))
     )
     with pytest.raises(InputError, match="smaller than it claims"):
+        figures(path)
+
+
+def test_a_mat_file_that_would_crash_its_reader_is_refused(tmp_path):
+    savemat(path := tmp_path / "log.mat", LOG)
+    damaged = bytearray(path.read_bytes())
+    damaged[145] |= 8  # the first array claims an imaginary part
+    path.write_bytes(damaged)
+    with pytest.raises(InputError, match="an array lacks its data"):
         figures(path)
 
 

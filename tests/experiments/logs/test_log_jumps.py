@@ -66,6 +66,7 @@ def real_motions():
     yield "a kick that dies away", lfilter([1], [1, -0.8], kick) + noise(), 0.0
     yield "a kick that rings", lfilter([1], [1, 0.5], kick) + noise(), 0.0
     yield "a fast start", 0.2**K + noise(), 0.0
+    yield "a step as the log begins", response(np.ones(len(K)), 12) + noise(), 1.0
     yield "a load that switches", square + noise(), 0.0
     yield "a current's surge", response(np.diff(square, prepend=0), 7) + noise(), square
     yield "a bouncing ball", bouncing(), 0.0
