@@ -1,6 +1,6 @@
 """What the single and the vector wrapper share: their argument checks and their part of `info`."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from types import MappingProxyType
 from typing import Any
 
@@ -52,14 +52,14 @@ def split_step(result: Sequence[Any]) -> tuple[Any, Any, Any, Any, dict[str, Any
             f"the env's step returns {len(result)} values: return (observation, reward, "
             "terminated, truncated, info), with any cost after the reward or after info"
         )
-    if len(result) == 6 and isinstance(result[5], Mapping):
+    if len(result) == 6 and isinstance(result[5], dict):
         return result[0], result[1], result[3], result[4], result[5]
     return result[0], result[1], result[2], result[3], result[4]
 
 
 def join_step(result: Sequence[Any], reward: Any, info: dict[str, Any]) -> Any:
     """Return a step with a new reward and `info`, and any cost where the env put it."""
-    if isinstance(result[-1], Mapping):
+    if len(result) == 5 or isinstance(result[5], dict):
         return result[0], reward, *result[2:-1], info
     return result[0], reward, *result[2:4], info, result[5]
 

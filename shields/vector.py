@@ -195,4 +195,5 @@ class VectorShield(gym.vector.VectorWrapper[Any, Any, Any]):
 
 def _with(infos: dict[str, Any], added: dict[str, Any], mask: Bools) -> dict[str, Any]:
     """Return `infos` with more keys, which the copies in `mask` have."""
-    return {**infos, **added, **{f"_{key}": mask.copy() for key in added}}
+    masks = mask[None].repeat(len(added), axis=0)
+    return {**infos, **added, **{"_" + key: row for key, row in zip(added, masks, strict=True)}}

@@ -162,9 +162,10 @@ class Shield(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorArgs):
             )
             missed = self.filter.observe(self._read(observation, info))
             totals = self._totals
-            totals["shield_interventions"] += intervened
-            totals["shield_uncertified_steps"] += status == "uncertified"
-            totals["shield_model_misses"] += missed
+            if missed or status != "passed":
+                totals["shield_interventions"] += intervened
+                totals["shield_uncertified_steps"] += status == "uncertified"
+                totals["shield_model_misses"] += missed
             totals["shield_task_return"] += float(reward)
             info = self._report(info, status, intervened, chosen, missed)
             if self.view is not None:

@@ -89,13 +89,15 @@ class _BoxMap(ActionMap):
 
     def decide(self, shield: SafetyFilter, action: Any) -> tuple[Any, str, bool]:
         chosen, status, intervened = shield.decide(action)
-        return chosen.reshape(self._shape), status, intervened
+        return chosen if len(self._shape) == 1 else chosen.reshape(self._shape), status, intervened
 
     def decide_batch(
         self, batch: FilterBatch, copies: Ints, actions: Any
     ) -> tuple[NDArray[Any], Ints, Bools]:
-        chosen, *rest = batch.decide(copies, self.batch_inputs(actions, len(batch.filters)))
-        return self.batch_actions(chosen), *rest
+        proposed = self.batch_inputs(actions, len(batch.filters))
+        chosen, statuses, intervened = batch.decide(copies, proposed)
+        sent = chosen.astype(self.low.dtype).reshape(len(chosen), *self._shape)
+        return sent, statuses, intervened
 
 
 class _DiscreteMap(ActionMap):
@@ -132,7 +134,7 @@ class _DiscreteMap(ActionMap):
         return self.rows[self._batch_indices(actions, count)]
 
     def batch_actions(self, inputs: Floats) -> NDArray[Any]:
-        return self._actions[[self._nearest(row) for row in inputs]]
+        return np.asarray(self._actions[[self._nearest(row) for row in inputs]])
 
     def decide(self, shield: SafetyFilter, action: Any) -> tuple[Any, str, bool]:
         index = self._index(action)
@@ -154,7 +156,8 @@ class _DiscreteMap(ActionMap):
 
         The env's own mask stands alone if it leaves nothing that is allowed.
         """
-        if legal is not None:
+        # A mask of another size is for the actions inside some wrapper.
+        if legal is not None and np.size(legal) == sum(self._sizes):
             possible = np.asarray(legal, np.bool_).ravel()[self._flags].all(axis=1)
             allowed = both if (both := allowed & possible).any() else possible
         mask = np.zeros(sum(self._sizes), np.bool_)

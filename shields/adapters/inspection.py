@@ -24,9 +24,18 @@ def own_attribute(env: Any, name: str) -> Any:
 def own_masks(env: Any) -> Any:
     """Return what `action_masks()` gives inside the shield, or None if there is no such method."""
     for layer in _layers(env):
-        if hasattr(layer, "action_masks"):
+        if callable(getattr(layer, "action_masks", None)):
             return layer.action_masks()
     return env.unwrapped.call("action_masks") if _copies_have(env, "action_masks") else None
+
+
+def unflattened_space(env: Any) -> Any:
+    """Return the observation space inside a `FlattenObservation` in `env`, or None."""
+    for layer in _layers(env):
+        if type(layer).__name__ == "FlattenObservation":
+            return getattr(layer.env, "single_observation_space", layer.env.observation_space)
+    bare = env.unwrapped
+    return unflattened_space(bare.envs[0]) if isinstance(bare, SyncVectorEnv) else None
 
 
 def own_step(env: Any) -> float | None:

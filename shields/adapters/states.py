@@ -1,12 +1,9 @@
 """Reading a spec's states from what an env returns."""
 
 import inspect
-from collections import Counter
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from functools import reduce
-from operator import getitem
-from typing import Any, Literal, NamedTuple, Self, TypeAlias
+from typing import Any, Literal, Self, TypeAlias
 
 import gymnasium as gym
 import numpy as np
@@ -15,17 +12,13 @@ from numpy.typing import ArrayLike
 
 from zrls_gym._base.arrays import Floats, Ints, finite
 from zrls_gym._base.errors import InputError, SpecError
-from zrls_gym.shields.adapters.inspection import own_attribute, warn, wrapper_among
+from zrls_gym.shields.adapters.inspection import own_attribute, warn
+from zrls_gym.shields.adapters.observations import by_key, doubts
 from zrls_gym.spec.schema import SKIPPED, Spec
 
 StateSource: TypeAlias = Callable[..., ArrayLike] | Literal["info", "observation"] | None
 
-_DISTORTING = (
-    *("NormalizeObs", "NormaliseObs", "RescaleObservation"),
-    *("DelayObservation", "DiscretizeObservation"),
-)
 _COMPARISONS = 16  # times that info["state"] must equal the observation to count as the same
-_LARGEST_MATCHED = 4096  # a part of a `Dict` with more entries, such as an image, names no state
 
 
 class StateReader:
@@ -55,22 +48,12 @@ class StateReader:
         self._entries, self._kept, self._shape = spec.entries, spec.kept, (len(spec.states),)
         self._batch_space = env.observation_space
         self._space = getattr(env, "single_observation_space", env.observation_space)
-        self._keyed = _by_key(spec.states, self._space)
+        self._keyed = by_key(spec.states, self._space)
         # An env that brings a spec knows what `info["state"]` means to a shield.
         vouched = state is not None or own_attribute(env, "shield_spec") is not None
         self._comparisons = 0 if vouched else _COMPARISONS
-        self._caveats: list[str] = []  # to be said when the observation is first read
-        if name := wrapper_among(env, *_DISTORTING):
-            self._caveats.append(
-                f"{name} inside the shield changes the observation from which it reads the state, "
-                "so the spec's limits may not mean what they say: put it outside the shield"
-            )
-        if state is None and not self._keyed and (order := _flat_order(spec, self._space)):
-            self._caveats.append(
-                f"the states are not named after the observation's keys, so they are read in the "
-                f"order of its space: {order}. Name them after the keys, or pass "
-                'state="observation" if this is right'
-            )
+        # These are said when the observation is first read.
+        self._caveats = doubts(spec, env, self._space, guessed=state is None)
 
     def __call__(self, observation: Any, info: Mapping[str, Any]) -> Floats:
         """Return one env's states. They may be NaN, and may be the env's own array."""
@@ -102,6 +85,10 @@ class StateReader:
 
     def one_by_one(self, observations: Any, infos: Mapping[str, Any], copies: Ints) -> Floats:
         """Like `rows`, from a sequence of single observations."""
+        if self._function is None:
+            infos = {key: infos[key] for key in ("state", "_state") if key in infos}
+        elif not self._takes_info:
+            infos = {}
         states = [np.array(self(observations[i], _info_of(infos, i))) for i in copies]
         return finite("state", states).reshape(len(copies), *self._shape)
 
@@ -180,61 +167,8 @@ class Uncopied:
 
 def recordable(state: StateSource) -> StateSource:
     """Return `state` in a form that `env.spec` can hold."""
-    plain = not callable(state) or inspect.isfunction(state) or isinstance(state, Uncopied)
+    plain = inspect.isfunction(state) or isinstance(state, Uncopied)
     return Uncopied(state) if callable(state) and not plain else state
-
-
-class _Place(NamedTuple):
-    """One number in a `Dict` observation."""
-
-    keys: tuple[Any, ...]
-    entry: int
-
-    def read(self, observation: Any) -> Any:
-        return np.ravel(reduce(getitem, self.keys, observation))[self.entry]
-
-
-def _parts(space: Any, keys: tuple[Any, ...] = ()) -> Iterator[tuple[tuple[Any, ...], Any]]:
-    """Yield each innermost space with its keys, in the order in which Gymnasium flattens them."""
-    if isinstance(space, gym.spaces.Dict | gym.spaces.Tuple):
-        inner = space.spaces
-        for key, part in inner.items() if isinstance(inner, Mapping) else enumerate(inner):
-            yield from _parts(part, (*keys, key))
-    else:
-        yield keys, space
-
-
-def _by_key(names: tuple[str, ...], space: Any) -> list[_Place]:
-    """Return where a `Dict` holds each name, or nothing unless it holds each of them once.
-
-    Under the keys "arm" and "pos", a single number is `pos` or `arm_pos`, and the first of
-    several is `pos_0` or `arm_pos_0`.
-    """
-    found: list[tuple[str, _Place]] = []
-    for keys, part in _parts(space):
-        size = 0 if part.shape is None else int(np.prod(part.shape))
-        if keys and size <= _LARGEST_MATCHED:
-            for stem in {str(keys[-1]), "_".join(map(str, keys))}:
-                found += [(f"{stem}_{i}", _Place(keys, i)) for i in range(size)]
-                found += [(stem, _Place(keys, 0))] * (size == 1)
-    counts, places = Counter(name for name, _ in found), dict(found)
-    return [places[name] for name in names] if all(counts[name] == 1 for name in names) else []
-
-
-def _flat_order(spec: Spec, space: Any) -> str | None:
-    """Say which states each key fills, if the order of some `Dict`'s keys decides that."""
-    parts = list(_parts(space))
-    keyed = any(isinstance(key, str) for keys, _ in parts for key in keys)
-    if len(parts) < 2 or not keyed or not space.is_np_flattenable:
-        return None
-    sizes = [gym.spaces.flatdim(part) for _, part in parts]
-    names = spec.entries if sum(sizes) == len(spec.entries) else spec.states
-    if sum(sizes) != len(names):
-        return None
-    return "; ".join(
-        f"{', '.join(names[end - size : end])} from {''.join(f'[{key!r}]' for key in keys)}"
-        for (keys, _), size, end in zip(parts, sizes, np.cumsum(sizes), strict=True)
-    )
 
 
 def _takes_info(function: Callable[..., Any]) -> bool:
@@ -249,9 +183,14 @@ def _takes_info(function: Callable[..., Any]) -> bool:
 
 def _info_of(infos: Mapping[str, Any], copy: int) -> dict[str, Any]:
     """Return one copy's `info` from a vector env's, where "_key" says which copies have "key"."""
-    return {
-        key: _info_of(value, copy) if isinstance(value, Mapping) else value[copy]
-        for key, value in infos.items()
-        if not (str(key).startswith("_") and key[1:] in infos)
-        and (f"_{key}" not in infos or infos[f"_{key}"][copy])
-    }
+    info = {}
+    for key, value in infos.items():
+        is_mask = str(key).startswith("_") and key[1:] in infos
+        if is_mask or (f"_{key}" in infos and not infos[f"_{key}"][copy]):
+            continue
+        if isinstance(value, Mapping):
+            info[key] = _info_of(value, copy)
+        else:
+            shared = not isinstance(value, list | tuple) and not getattr(value, "shape", ())
+            info[key] = value if shared else value[copy]
+    return info

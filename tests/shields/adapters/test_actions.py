@@ -2,10 +2,12 @@
 
 import copy
 import itertools
+import pickle
 
 import gymnasium as gym
 import numpy as np
 import pytest
+from gymnasium.envs.registration import EnvSpec
 from gymnasium.spaces import Box, Discrete, MultiBinary, MultiDiscrete
 from gymnasium.utils.env_checker import check_env
 from gymnasium.vector import AutoresetMode, SyncVectorEnv
@@ -201,6 +203,20 @@ def test_a_batch_acts_and_masks_as_looped_wrappers_do(name, mode):
 def test_gymnasium_accepts_a_discrete_shield(name):
     with pytest.warns(UserWarning, match="different from the unwrapped"):
         check_env(tank(name), skip_render_check=True)
+
+
+def test_a_discrete_shield_survives_its_spec_a_saved_model_and_a_pickle(tmp_path):
+    spec = {"states": ["_", "_", "angle", "spin"], "inputs": ["push"], "safe": ["angle <= 0.2"]}
+    spec["actions"] = [[-1], [1]]
+    env = Shield(gym.make("CartPole-v1"), spec)
+    env.reset(seed=0)
+    for action in [0, 1] * 5:
+        env.step(action)
+    env.save(tmp_path / "model.json")
+    loaded = Shield(gym.make("CartPole-v1"), spec, model=tmp_path / "model.json")
+    assert loaded.filter.learner.intervals() == env.filter.learner.intervals()
+    assert gym.make(EnvSpec.from_json(env.spec.to_json())).filter.spec == env.filter.spec
+    np.testing.assert_equal(pickle.loads(pickle.dumps(env)).step(1), env.step(1))
 
 
 def test_a_discrete_env_is_drawn_by_its_inputs():

@@ -42,6 +42,7 @@ def telling(tell, **options):
 def pushed(env, spec=None, **options):
     """Return the actions that a cart receives when it is pushed at its wall, and the warnings."""
     with warnings.catch_warnings(record=True, action="always") as caught:
+        warnings.filterwarnings("ignore", "the home is false")
         env = Shield(env, spec or cart_spec(), **options)
         env.reset(seed=0)
         actions = column(drive(env, [1.0] * 40), "shield_action")
@@ -140,6 +141,30 @@ def test_keys_that_name_no_state_have_their_order_shown_once():
     assert not any("keys" in text for text in pushed(make(), state="observation")[1])
 
 
+@pytest.mark.parametrize("order", [("pos", "vel"), ("vel", "pos")])
+def test_a_flattened_dict_is_warned_of_if_its_keys_are_out_of_order(order):
+    def make(**options):
+        space = Dict([(key, ONE) for key in order])
+        keyed = Told(lambda s: {"pos": s[:1], "vel": s[1:]}, space, **options)
+        return wrappers.FlattenObservation(keyed)
+
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        pushed_in_batch(make)
+    for said in (pushed(make())[1], [str(each.message) for each in caught]):
+        assert sum("pos from ['vel']" in text for text in said) == (order[0] == "vel")
+
+
+def test_a_value_that_all_copies_share_reaches_the_state_function():
+    class Scaled(gym.vector.VectorWrapper):
+        def reset(self, **arguments):
+            return self.env.reset(**arguments)[0], {"scale": 0.5}
+
+    envs = Scaled(SyncVectorEnv([Cart] * 2))
+    envs = VectorShield(envs, cart_spec(), state=lambda o, info: info["scale"] * o)
+    observations, _ = envs.reset(seed=0)
+    np.testing.assert_array_equal(envs.filters[1].state_set.center, observations[1] / 2)
+
+
 @pytest.mark.parametrize("at_reset", [None, as_state, lambda s: {"state": [0.5, 0]}])
 def test_an_info_state_that_differs_from_the_observation_is_named_once(at_reset):
     def make(**options):
@@ -201,7 +226,7 @@ def test_a_wrapper_is_named_inside_any_vector_env():
 
 
 def test_an_env_with_its_own_spec_may_be_normalised_but_its_actions_not_rescaled():
-    env = wrappers.NormalizeObservation(gym.make("zrls_gym/LTV-v0"))
+    env = wrappers.NormalizeObservation(gym.make("zrls_gym/Car-v0"))
     with warnings.catch_warnings(action="error"):
         Shield(env).reset(seed=0)
     with pytest.warns(ShieldWarning, match="RescaleAction"):
@@ -210,12 +235,12 @@ def test_an_env_with_its_own_spec_may_be_normalised_but_its_actions_not_rescaled
 
 @pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
 def test_copies_in_other_processes_give_their_spec():
-    envs = AsyncVectorEnv([lambda: gym.make("zrls_gym/LTV-v0")] * 2)
+    envs = AsyncVectorEnv([lambda: gym.make("zrls_gym/Car-v0")] * 2)
     try:
         with warnings.catch_warnings(action="error"):
             shield = VectorShield(envs)
             shield.reset(seed=0)
-            assert shield.step(np.zeros((2, 1)))[-1]["shield_guarantee"].tolist() == ["proven"] * 2
+            assert shield.step(np.zeros((2, 2)))[-1]["shield_status"].tolist() == ["passed"] * 2
     finally:
         envs.close()
 
@@ -245,7 +270,7 @@ class Tracker:
 
 def test_a_method_that_cannot_be_copied_leaves_the_env_its_spec():
     env = wrappers.RecordEpisodeStatistics(
-        Shield(gym.make("zrls_gym/LTV-v0"), state=Tracker().state)
+        Shield(gym.make("zrls_gym/Car-v0"), state=Tracker().state)
     )
     again = gym.make(env.spec)
     np.testing.assert_equal(again.reset(seed=0), env.reset(seed=0))
