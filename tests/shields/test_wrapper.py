@@ -15,6 +15,9 @@ from tests.shields.cart import SPEC_FILE, Cart, cart_spec, column, drive
 from zrls_gym import InputError, Shield, SpecError
 from zrls_gym.registration import SIMULATED
 
+# Noise walks a cart that is only braked off the rail, so a true home needs a pull to the middle.
+CENTRING = cart_spec(fallback={"force": "-4*vel - 0.1*pos"})
+
 
 def shielded(spec=None, plant=None, **options):
     env = Shield(plant or Cart(), spec or cart_spec(), **options)
@@ -34,7 +37,7 @@ def test_the_shield_stops_a_cart_that_crashes_without_it():
     infos = drive(env, [1.0] * 200)
     assert len(infos) == 200
     assert 0.85 < infos[-1]["observation"][0] <= 1
-    assert env.guarantee == "proven"
+    assert (env.guarantee, shielded(CENTRING).guarantee) == ("empirical", "proven")
     np.testing.assert_array_equal(column(infos, "shield_action"), env.unwrapped.received)
     assert infos[-1]["shield_interventions"] == column(infos, "shield_intervened").sum() > 100
 
@@ -205,7 +208,7 @@ def test_a_cost_as_a_sixth_value_is_passed_on(place):
 
 
 def test_info_says_when_the_state_is_unsafe_and_the_promise_is_void():
-    env = shielded()
+    env = shielded(CENTRING)
     info = env.step([0.0])[-1]
     assert (info["shield_guarantee"], info["shield_violation"]) == ("proven", False)
     env.unwrapped.state[0] = 1.5
@@ -213,7 +216,12 @@ def test_info_says_when_the_state_is_unsafe_and_the_promise_is_void():
     assert (info["shield_guarantee"], info["shield_violation"]) == ("void", True)
     assert env.reset(options={"state": [1.5, 0]})[1]["shield_violation"]
     assert not env.reset()[1]["shield_violation"]
-    assert shielded(cart_spec(home=[])).home_status == "none" != env.home_status
+
+
+def test_the_home_status_says_what_is_known():
+    statuses = [shielded(spec).home_status for spec in (cart_spec(home=[]), cart_spec(), CENTRING)]
+    assert statuses[:2] == ["none", "refuted"]
+    assert statuses[2] in ("claimed", "verified")
 
 
 def test_allows_foretells_the_step_and_changes_nothing():
