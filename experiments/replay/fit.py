@@ -10,7 +10,7 @@ from scipy.optimize import linprog
 from zrls_gym._base.arrays import Floats, Ints
 from zrls_gym._base.errors import InputError
 from zrls_gym.experiments.logs.steps import Steps
-from zrls_gym.experiments.logs.terms import evaluate
+from zrls_gym.experiments.logs.terms import evaluate, sensor_share
 from zrls_gym.spec.schema import Spec
 
 MARGIN = 1.25
@@ -19,6 +19,8 @@ MARGIN = 1.25
 _BLOCK = 20_000
 _RANK_TOLERANCE = 1e-7
 _WIDEST = 1e30
+_ZERO = 1e-100
+_LEAST_NOISE = 0.25  # of the residuals, if no noise is stated and sensors could explain them all
 _LEAST_ROWS = 3  # for each term
 # Two linear programmes a term are solved only at this size, which keeps them quick.
 _PROGRAMME_TERMS, _PROGRAMME_ROWS = 24, 1000
@@ -71,25 +73,57 @@ def fit_state(spec: Spec, state: str, steps: Steps, rows: Ints) -> Fit:
             continue
         size = max(high - low, 1e-12 * abs(high))
         ranges[terms[j]] = _rounded(low, size, upward=False), _rounded(high, size, upward=True)
+    if any(spec.sensor.values()):
+        # A sensor's bound may be generous, so it cannot show that there is no noise at all.
+        own = spec.noise(state)
+        floor = min(noise, 1.0 if isinstance(own, str) else own or _LEAST_NOISE * noise)
+        noise = max(MARGIN * _beyond_sensors(spec, state, center, steps, rows), floor)
+        noise = _rounded(noise, noise, upward=True)
     return Fit(noise, ranges)
 
 
-def _blocks(spec: Spec, state: str, steps: Steps, rows: Ints) -> Iterator[Floats]:
-    """Yield rows of the terms beside the change of state, in units of a noise expression if any."""
+def _tables(
+    spec: Spec, state: str, steps: Steps, rows: Ints
+) -> Iterator[tuple[Ints, Floats, Floats]]:
+    """Yield defined rows, their terms beside the change of state, and a noise expression or 1."""
     noise, column = spec.noise(state), steps.states[:, spec.states.index(state)]
     texts = [*spec.terms(state), noise if isinstance(noise, str) else "1"]
     for first in range(0, len(rows), _BLOCK):
         part = rows[first : first + _BLOCK]
         table = evaluate(spec, texts, steps, part)
-        shape = table[:, -1].copy()
+        shape = np.maximum(table[:, -1], 0.0)
         table[:, -1] = column[part + 1] - column[part]
         usable = ~np.isnan(table).any(axis=1) & ~np.isnan(shape)
-        if (shape[usable] < 1e-100).any():
-            raise InputError(
-                f"model.{state}.noise is zero on part of the log, so no multiple of it can fit: "
-                "add a small constant to it, or remove it"
-            )
-        yield table[usable] / shape[usable, None]
+        yield part[usable], table[usable], shape[usable]
+
+
+def _blocks(spec: Spec, state: str, steps: Steps, rows: Ints) -> Iterator[Floats]:
+    """Yield rows of the terms beside the change of state, in units of a noise expression if any."""
+    unseen = 2 * spec.sensor.get(state, 0.0) if isinstance(spec.noise(state), str) else 0.0
+    for _, table, shape in _tables(spec, state, steps, rows):
+        weighed = shape + unseen >= _ZERO
+        if table[~weighed, -1].any():
+            raise _no_multiple(state)
+        yield table[weighed] / (shape[weighed, None] + unseen)
+
+
+def _beyond_sensors(spec: Spec, state: str, center: Floats, steps: Steps, rows: Ints) -> float:
+    """Return the least noise bound, or factor, that explains what the sensors' error cannot."""
+    worst = 0.0
+    for part, table, shape in _tables(spec, state, steps, rows):
+        left = np.abs(table[:, -1] - table[:, :-1] @ center)
+        left -= sensor_share(spec, state, center, steps, part)
+        if (shape[left > 0] < _ZERO).any():
+            raise _no_multiple(state)
+        worst = (left[left > 0] / shape[left > 0]).max(initial=worst)
+    return worst
+
+
+def _no_multiple(state: str) -> InputError:
+    return InputError(
+        f"model.{state}.noise is zero on part of the log where {state} moves, so no multiple of "
+        "it can fit: add a small constant to it, or remove it"
+    )
 
 
 def _telling_rows(blocks: Iterable[Floats], center: Floats, axes: Floats) -> tuple[Floats, Floats]:

@@ -183,6 +183,41 @@ def test_a_stated_delay_gives_the_figures_of_the_plant_without_it(run, monkeypat
     assert late["half_width"] == pytest.approx(prompt["half_width"])
 
 
+def test_a_suggestion_does_not_charge_sensor_error_to_noise(run):
+    def noisy(seed):
+        table = simulate(300, seed)
+        table[:, 1:3] += np.random.default_rng(seed + 9).uniform(-0.03, 0.03, (300, 2))
+        return table
+
+    save(noisy(0), BARE)
+    run("--suggest", "blind.toml")
+    save(noisy(0), BARE | {"sensor": {"x": 0.03, "v": 0.03}})
+    run("--suggest", "fitted.toml")
+    for state in "xv":
+        assert (
+            NOISE < load_spec("fitted.toml").noise(state) < load_spec("blind.toml").noise(state) / 3
+        )
+    save(noisy(1), BARE)
+    assert run("--steps", 5, spec="fitted.toml")["coverage"] == [1] * 5
+
+
+@pytest.mark.parametrize("error", [0.0, 0.001])
+def test_a_noise_that_vanishes_at_rest_is_scaled_unless_the_plant_moves_there(run, capsys, error):
+    rng, k = np.random.default_rng(0), np.arange(200)
+    u = np.where(k % 50 < 20, 0, rng.uniform(0.5, 1, 200))
+    x = np.append(0, np.cumsum(u * rng.uniform(0.48, 0.52, 200)))[:-1]
+    table = np.column_stack([k, x + rng.uniform(-error, error, 200), 0 * k, u])
+    model = {"x": {"terms": ["u"], "noise": "0.01*abs(u)"}}
+    spec = {"states": ["x"], "inputs": ["u"], "sensor": {"x": error}, "model": model}
+    save(table, spec)
+    run("--suggest", "fitted.toml")
+    assert 2 < float(load_spec("fitted.toml").noise("x").partition("*")[0]) < 3
+    table[10:, 1] += 0.1
+    save(table, spec)
+    assert main(["replay", "log.csv", "--spec", "spec.toml", "--suggest", "fitted.toml"]) == 2
+    assert "noise is zero on part of the log where x moves" in capsys.readouterr().err
+
+
 def test_a_suggestion_keeps_the_delay_and_given_and_skipped_states(run):
     table = simulate(300)
     table[:, 3] = np.roll(table[:, 3], -2)
