@@ -6,6 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from zrls_gym import Learner, SpecError, Zonotope
+from zrls_gym.paper import reach_known_nonlinear
 from zrls_gym.reach import tube
 
 UNARY = ("sin", "cos", "tan", "exp", "log", "sqrt", "abs", "tanh", "sign")
@@ -202,6 +203,17 @@ def test_a_function_of_two_arguments_is_periodic_only_if_both_are(text, periodic
 )
 def test_an_enclosure_that_does_not_exist_is_never_safe(text):
     assert enclose(text, Zonotope([0, 0], np.eye(2)))[2] == -np.inf
+
+
+@pytest.mark.parametrize("generators", [np.zeros((2, 0)), 0.05 * np.eye(2)], ids=["point", "box"])
+def test_a_known_model_may_use_functions_of_two_arguments(generators):
+    laws = {"x": "clip(hypot(x, y) + u, 0, 1.5)", "y": "atan2(y, x)*abs(x)**0.7"}
+    start, silence = Zonotope([1, 0.5], generators), Zonotope([0, 0], [])
+    [after] = reach_known_nonlinear(laws, ["u"], start, [[0.2]], silence)
+    weights = np.random.default_rng(0).uniform(-1, 1, (20, generators.shape[1]))
+    for x, y in start.center + weights @ generators.T:
+        assert after.contains([min(np.hypot(x, y) + 0.2, 1.5), np.arctan2(y, x) * x**0.7])
+    assert np.ptp(after.bounds(), axis=0).max() < 1e-9 + 4 * generators.max(initial=0)
 
 
 def test_dependent_terms_cancel():
