@@ -5,6 +5,7 @@ tried again.
 """
 
 import multiprocessing
+import re
 import signal
 import socket
 import sys
@@ -67,6 +68,9 @@ def run_on_ray(
             f"no Ray cluster answers at {address!r} ({error}): "
             "start one with ray start --head, and give its HOST:PORT"
         ) from None
+    except RuntimeError as error:
+        ray.shutdown()
+        raise InputError(_refusal(address, str(error))) from None
     try:
         task = ray.remote(num_cpus=1, max_retries=TRIES - 1)(lambda job: _attempt(work, job))
         running = {task.remote(job): job for job in jobs}
@@ -79,6 +83,14 @@ def run_on_ray(
             yield running.pop(finished), outcome
     finally:
         ray.shutdown()
+
+
+def _refusal(address: str, message: str) -> str:
+    versions = re.findall(r"Ray: (\S+)\s+Python: (\S+)", message)
+    if len(versions) != 2:
+        return f"cannot join the Ray cluster at {address!r}: {' '.join(message.split())}"
+    theirs, ours = ("Ray {} on Python {}".format(*pair) for pair in versions)
+    return f"the cluster at {address!r} has {theirs}, and this is {ours}: install the same on both"
 
 
 def _knock(address: str) -> None:

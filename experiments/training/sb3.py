@@ -22,6 +22,9 @@ except ModuleNotFoundError:
     require("stable_baselines3", "train")
     raise
 
+# These change nothing, so it does no harm to ask every copy where only some are wanted.
+_QUERIES = ("action_masks", "compute_reward", "compute_terminated", "compute_truncated")
+
 
 class SB3VecEnv(VecEnv):
     """Lets SB3 train on a Gymnasium vector env, shielded or not, in same-step autoreset mode.
@@ -116,12 +119,20 @@ class SB3VecEnv(VecEnv):
     def env_method(
         self, method_name: str, *method_args: Any, indices: VecEnvIndices = None, **kwargs: Any
     ) -> list[Any]:
-        """Call a method of every copy, or once if it is the vector env's own."""
-        self._check_every(indices)
-        owner = self._owner(method_name)
-        if owner is None:
-            return list(self._copies(method_name).call(method_name, *method_args, **kwargs))
-        return [getattr(owner, method_name)(*method_args, **kwargs)] * self.num_envs
+        """Call a method of these copies, or once if it is the vector env's own."""
+        owner, chosen = self._owner(method_name), list(self._get_indices(indices))
+        inner = self._copies(method_name) if owner is None else None
+        if isinstance(inner, gym.vector.SyncVectorEnv):
+            found = [inner.envs[index].get_wrapper_attr(method_name) for index in chosen]
+            return [each(*method_args, **kwargs) if callable(each) else each for each in found]
+        if method_name not in _QUERIES:
+            self._check_every(indices)
+        if inner is not None:
+            results = inner.call(method_name, *method_args, **kwargs)
+        else:
+            result = getattr(owner, method_name)(*method_args, **kwargs)
+            results = result if method_name == "action_masks" else (result,) * self.num_envs
+        return [results[index] for index in chosen]
 
     def env_is_wrapped(
         self, wrapper_class: type[gym.Wrapper[Any, Any, Any, Any]], indices: VecEnvIndices = None

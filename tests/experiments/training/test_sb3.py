@@ -4,7 +4,7 @@ import gymnasium as gym
 import numpy as np
 import pytest
 from gymnasium.vector import AutoresetMode
-from stable_baselines3 import PPO
+from stable_baselines3 import PPO, SAC, HerReplayBuffer
 from stable_baselines3.common.env_checker import check_env
 from stable_baselines3.common.env_util import make_vec_env
 from stable_baselines3.common.evaluation import evaluate_policy
@@ -148,6 +148,49 @@ def test_attributes_and_methods_reach_the_wrapper_or_else_the_copies():
     assert not SB3VecEnv(batched()).has_attr("nothing")
     with pytest.raises(InputError, match="all its copies"):
         env.set_attr("payload", 0.0, indices=[0])
+
+
+class Reach(gym.Env):
+    """A goal env, in the form that hindsight replay needs."""
+
+    action_space = line = gym.spaces.Box(-1, 1, (1,))
+    observation_space = gym.spaces.Dict(observation=line, achieved_goal=line, desired_goal=line)
+    x = asked = 0
+
+    def reset(self, *, seed=None, options=None):
+        self.x = np.zeros(1, np.float32)
+        return self.step(self.x)[0], {}
+
+    def step(self, action):
+        self.x = np.clip(self.x + 0.1 * action, -1, 1)
+        seen = {"observation": self.x, "achieved_goal": self.x, "desired_goal": np.float32([1])}
+        return seen, -1.0, False, False, {}
+
+    def compute_reward(self, achieved, desired, info):
+        self.asked += 1
+        return -1.0 * (np.abs(achieved - desired)[..., 0] > 0.05)
+
+
+@pytest.mark.parametrize("kind", [gym.vector.SyncVectorEnv, gym.vector.AsyncVectorEnv])
+@pytest.mark.filterwarnings("ignore:.*fork")
+def test_hindsight_replay_asks_one_copy_for_its_rewards(kind):
+    envs = kind([lambda: gym.wrappers.TimeLimit(Reach(), 5)] * 2, autoreset_mode="SameStep")
+    spec = {"states": ["x"], "inputs": ["u"], "safe": ["x <= 0.5"]}
+    env = SB3VecEnv(VectorShield(envs, spec, state=lambda seen: seen["observation"]))
+    small = {"learning_starts": 20, "buffer_size": 100, "policy_kwargs": {"net_arch": [4]}}
+    agent = SAC("MultiInputPolicy", env, replay_buffer_class=HerReplayBuffer, seed=0, **small)
+    try:
+        assert set(agent.learn(24).replay_buffer.sample(50).rewards.ravel().tolist()) == {-1, 0}
+        first, second = env.get_attr("asked")
+    finally:
+        env.close()
+    assert first > 0
+    assert second == (0 if kind is gym.vector.SyncVectorEnv else first)
+
+
+def test_a_method_that_could_change_other_copies_is_refused_for_some(tmp_path):
+    with pytest.raises(InputError, match="all its copies"):
+        SB3VecEnv(VectorShield(batched())).env_method("save", tmp_path / "a.json", indices=[1])
 
 
 def test_reset_options_are_used_once():
