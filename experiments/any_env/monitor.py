@@ -88,7 +88,8 @@ class SpecMonitor(gym.Wrapper[Any, Any, Any, Any]):
 
     def step(self, action: Any) -> tuple[Any, SupportsFloat, bool, bool, dict[str, Any]]:
         """Step the env, whose `step` may return a cost after the reward."""
-        observation, reward, *costs, terminated, truncated, info = self.env.step(action)
+        result: tuple[Any, ...] = self.env.step(action)
+        observation, reward, *costs, terminated, truncated, info = result
         state, trail = self._state(observation, info), self.trail
         trail[-1, len(state) :] = self.actions.inputs(action).clip(self.low, self.high)
         trail[:-1] = trail[1:]

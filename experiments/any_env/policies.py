@@ -54,7 +54,7 @@ def _fallback(monitor: SpecMonitor) -> Policy:
 
 def _blind(monitor: SpecMonitor, kind: str, seed: int) -> Policy:
     actions, generator, clock = monitor.actions, np.random.default_rng(seed), count()
-    dwell = {"random": 1, "constant": np.inf, "bang_bang": generator.integers(2, 30)}[kind]
+    dwell = {"random": 1, "constant": np.inf, "bang_bang": int(generator.integers(2, 30))}[kind]
     held = monitor.rest
 
     def policy(_: object) -> Any:

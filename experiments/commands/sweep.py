@@ -42,6 +42,7 @@ def command(
         raise InputError(f"{out} is a single run's folder: choose another --out")
     code = 0
     if missing := sweep.unfinished(out, jobs):
+        sweep.try_out(file, missing)
         try:
             code = _train(out, missing, len(jobs), workers or os.cpu_count() or 1, ray)
         except KeyboardInterrupt:

@@ -8,29 +8,43 @@ from typing import Annotated, Any
 import typer
 
 from zrls_gym._base.errors import InputError
+from zrls_gym.experiments.any_env.options import ENV_HELP, EnvArguments, SpecFile, StateSource
 from zrls_gym.experiments.report import JsonFlag, print_table, progress_bar, to_json
 from zrls_gym.experiments.rollout import figure_rows, summarize
 from zrls_gym.experiments.training import runs
 from zrls_gym.experiments.training.episode_log import EpisodeLog, read_log
 from zrls_gym.experiments.training.run_options import (
+    Delay,
     Drift,
     NoShield,
     Payload,
+    Sensor,
     ShieldChoice,
+    Trust,
+    changed,
+    env_settings,
     given,
     require_training,
     shield_name,
 )
-from zrls_gym.experiments.training.settings import DEFAULT_STEPS, SHIELDS, Settings, checked
+from zrls_gym.experiments.training.settings import (
+    DEFAULT_STEPS,
+    OTHER_STEPS,
+    SHIELDS,
+    Settings,
+    checked,
+)
+from zrls_gym.experiments.training.shielding import check_trainable
 
 
 def command(
-    env: Annotated[str | None, typer.Argument(help="ltv, cstr or car.")] = None,
+    env: Annotated[str | None, typer.Argument(help=ENV_HELP)] = None,
     algo: Annotated[str | None, typer.Option(help="ppo (the default) or sac.")] = None,
     steps: Annotated[
         int | None,
         typer.Option(
-            help="In all. By default {ppo:,}, or {sac:,} for sac.".format(**DEFAULT_STEPS)
+            help="In all. By default {ppo:,}, or {sac:,} for sac. ".format(**DEFAULT_STEPS)
+            + "For an env that is not built in, {ppo:,} or {sac:,}.".format(**OTHER_STEPS)
         ),
     ] = None,
     seed: Annotated[int | None, typer.Option(help="0 by default.")] = None,
@@ -52,22 +66,32 @@ def command(
         Path | None, typer.Option(metavar="RUN", help="Go on with a run, to its --steps or more.")
     ] = None,
     as_json: JsonFlag = False,
+    spec: SpecFile = None,
+    env_args: EnvArguments = None,
+    state: StateSource = None,
+    sensor: Sensor = None,
+    delay: Delay = None,
+    trust: Trust = False,
 ) -> None:
     """Train PPO or SAC behind the shield, and leave a run folder."""
-    wanted = given(env=env, drift=drift, payload=payload, seed=seed, steps=steps)
+    wanted = env_settings(spec, env_args, state, sensor=sensor, delay=delay)
+    wanted |= given(env=env, drift=drift, payload=payload, seed=seed, steps=steps)
     wanted |= given(shield=shield_name(shield, no_shield), penalty=penalty)
     wanted |= given(checkpoint_every=checkpoint_every, episodes=episodes)
     wanted["algorithm"] = given(name=algo and algo.lower()) | _hyperparameters(changes or [])
     if resume is None and env is None:
-        raise InputError("the env is missing: name ltv, cstr or car, or give --resume RUN")
+        raise InputError("the env is missing: name one, such as car, or give --resume RUN")
     if resume is not None and out is not None:
         raise InputError("--resume goes on in the run's own folder: leave out --out")
     settings = checked(Settings, wanted) if resume is None else _resumed(resume, wanted)
+    if resume is not None:
+        runs.require_trust(resume, settings, trust)
     require_training()
-    run = _train(resume or runs.new_folder(out, settings.env), settings)
+    check_trainable(settings)
+    run = _train(resume or runs.new_folder(out, settings.label), settings)
     _report(run, as_json)
     if run.record.evaluation is None:
-        folder = shlex.quote(str(run.path))
+        folder = shlex.quote(str(run.path)) + " --trust" * bool(settings.named_code)
         print(f"Stopped and saved. To go on: zrls train --resume {folder}", file=sys.stderr)
         raise typer.Exit(130)
 
@@ -83,13 +107,13 @@ def _resumed(folder: Path, wanted: dict[str, Any]) -> Settings:
     """Return a run's settings, of which only those that leave its learning alone may change."""
     record = runs.read_record(folder)
     saved = record.settings.model_dump()
-    if wanted["algorithm"].get("name", saved["algorithm"]["name"]) == saved["algorithm"]["name"]:
-        wanted = wanted | {"algorithm": saved["algorithm"] | wanted["algorithm"]}
-    settings = checked(Settings, saved | wanted)
+    name = saved["algorithm"]["name"]
+    same = wanted["algorithm"].get("name", name) == name
+    settings = checked(Settings, changed(saved, wanted) if same else saved | wanted)
     free = ("steps", "checkpoint_every", "episodes")
-    if changed := [k for k, v in settings.model_dump().items() if k not in free and v != saved[k]]:
+    if others := [k for k, v in settings.model_dump().items() if k not in free and v != saved[k]]:
         raise InputError(
-            f"{folder} was trained with another {' and '.join(changed)}: leave that out to go on, "
+            f"{folder} was trained with another {' and '.join(others)}: leave that out to go on, "
             "or start a new run"
         )
     if settings.steps <= record.steps_done and (record.evaluation or "steps" in wanted):
@@ -123,6 +147,8 @@ def _report(run: runs.Run, as_json: bool) -> None:
         training=summarize(episode for _, episode in log) if log else None,
         evaluation=run.record.evaluation,
     )
+    if log:
+        figures["training"]["violations"] += run.record.unfinished_violations
     if as_json:
         head = {"run": str(run.path), "settings": settings.model_dump()}
         print(to_json({**head, "steps_done": run.record.steps_done, **figures}))

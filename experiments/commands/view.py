@@ -1,7 +1,7 @@
 """`zrls view`: drive against the shield, or watch a policy do so."""
 
 from collections.abc import Callable
-from contextlib import closing, nullcontext
+from contextlib import ExitStack, closing
 from itertools import islice
 from pathlib import Path
 from typing import Annotated, Any
@@ -9,19 +9,26 @@ from typing import Annotated, Any
 import typer
 
 from zrls_gym._base.errors import InputError, suggest
+from zrls_gym.envs.drawing.view import Frame
 from zrls_gym.envs.drawing.window import Keyboard, require_display
-from zrls_gym.envs.policies import KINDS, Policy, scripted_policy
+from zrls_gym.envs.policies import KINDS
+from zrls_gym.experiments.any_env.options import ENV_HELP, EnvArguments, SpecFile, StateSource
+from zrls_gym.experiments.any_env.source import env_name
 from zrls_gym.experiments.report import progress_bar
-from zrls_gym.experiments.rollout import plant_name
 from zrls_gym.experiments.training.run_options import (
+    Delay,
     Drift,
     NoShield,
     Payload,
+    Sensor,
     ShieldChoice,
+    Trust,
+    changed,
+    env_settings,
     given,
     shield_name,
 )
-from zrls_gym.experiments.training.runs import Run, load_run
+from zrls_gym.experiments.training.runs import Run, load_run, require_trust
 from zrls_gym.experiments.training.settings import Settings, checked
 from zrls_gym.experiments.viewing.lane import Lane
 from zrls_gym.experiments.viewing.recording import MAX_FPS, recorder
@@ -32,9 +39,7 @@ RECORDED_STEPS = 200
 
 
 def command(
-    env: Annotated[
-        str | None, typer.Argument(help="ltv, cstr or car. A run knows its own.")
-    ] = None,
+    env: Annotated[str | None, typer.Argument(help=f"{ENV_HELP} A run knows its own.")] = None,
     policy: Annotated[
         str | None,
         typer.Option(
@@ -63,11 +68,18 @@ def command(
     drift: Drift = None,
     payload: Payload = None,
     seed: Annotated[int, typer.Option(min=0)] = 0,
+    spec: SpecFile = None,
+    env_args: EnvArguments = None,
+    state: StateSource = None,
+    sensor: Sensor = None,
+    delay: Delay = None,
+    trust: Trust = False,
 ) -> None:
     """See the shield's reachable sets: drive by keyboard, watch a policy, or record it."""
     saved = None if run is None else load_run(run)
     changes = given(shield=shield_name(shield, no_shield), drift=drift, payload=payload, seed=seed)
-    settings = checked(Settings, _base_settings(env, saved) | changes)
+    changes |= env_settings(spec, env_args, state, sensor=sensor, delay=delay)
+    settings = checked(Settings, changed(_base_settings(env, saved, trust), changes))
     if saved and policy:
         raise InputError("--run and --policy both choose the policy: give only one")
     if policy not in (None, *POLICIES):
@@ -81,14 +93,18 @@ def command(
     if live:
         require_display("use --record FILE.gif or FILE.mp4, with a scripted or trained policy")
 
-    keyboard = Keyboard(2 if settings.env == "car" else 1)
-    policies = _policies(saved.policy if saved else keyboard if drives else policy, settings)
+    keyboard = Keyboard(1)
+    policies = (lambda _: saved.policy) if saved else keyboard if drives else policy or "hostile"
     shields = ["none", settings.shield.replace("none", "zrls")] if compare else [settings.shield]
-    lanes = [Lane(settings.model_copy(update={"shield": name}), policies) for name in shields]
-    for lane in lanes if axes else ():
-        lane.view.project(*(name.strip() for name in str(axes).split(",")))
-    viewer, rate = Viewer(lanes, seed), fps or lanes[0].view.fps
-    with recorder(record, rate) if record else nullcontext(lambda _: None) as add:
+    with ExitStack() as stack:
+        each = (Lane(settings.model_copy(update={"shield": name}), policies) for name in shields)
+        lanes = [stack.enter_context(closing(lane)) for lane in each]
+        for lane in lanes if axes else ():
+            lane.view.project(*(name.strip() for name in str(axes).split(",")))
+        viewer, rate = Viewer(lanes, seed), fps or min(lanes[0].view.fps, MAX_FPS)
+        add: Callable[[Frame], None] = (
+            stack.enter_context(recorder(record, rate)) if record else lambda _: None
+        )
         if live:
             with closing(viewer.live(keyboard, drives, rate)) as frames:
                 for frame in islice(frames, steps):
@@ -102,17 +118,12 @@ def command(
         print(f"Wrote {record}")
 
 
-def _base_settings(env: str | None, saved: Run | None) -> dict[str, Any]:
+def _base_settings(env: str | None, saved: Run | None, trust: bool) -> dict[str, Any]:
     if saved is None:
         if env is None:
-            raise InputError("there is nothing to view: name an env (ltv, cstr or car), or a --run")
-        return {"env": plant_name(env)}
-    if env is not None and plant_name(env) != saved.settings.env:
+            raise InputError("there is nothing to view: name an env, such as car, or a --run")
+        return {"env": env}
+    if env is not None and env_name(env) != saved.settings.env:
         raise InputError(f"{saved.path} was trained on {saved.settings.env}: view that, not {env}")
+    require_trust(saved.path, saved.settings, trust)
     return saved.settings.model_dump()
-
-
-def _policies(choice: Policy | str | None, settings: Settings) -> Callable[[int], Policy]:
-    if callable(choice):
-        return lambda _: choice
-    return lambda number: scripted_policy(settings.env, choice or "hostile", settings.seed + number)

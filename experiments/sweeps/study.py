@@ -6,7 +6,7 @@ from statistics import fmean, stdev
 from typing import Any, NamedTuple
 
 from zrls_gym._base.files import write_text
-from zrls_gym.envs.policies import scripted_policy
+from zrls_gym.experiments.any_env.policies import policies
 from zrls_gym.experiments.report import to_json
 from zrls_gym.experiments.rollout import safe_return, summarize
 from zrls_gym.experiments.training import runs
@@ -14,7 +14,7 @@ from zrls_gym.experiments.training.curves import plot_curves
 from zrls_gym.experiments.training.episode_log import EpisodeLog, in_parts, read_log
 from zrls_gym.experiments.training.evaluation import evaluate
 from zrls_gym.experiments.training.settings import Settings
-from zrls_gym.experiments.training.shielding import make_env
+from zrls_gym.experiments.training.shielding import make_plant
 
 RESULTS_FILE = "results.json"
 FORMAT = "zrls-gym sweep results"
@@ -29,6 +29,7 @@ class Result(NamedTuple):
     settings: Settings
     log: EpisodeLog
     evaluation: dict[str, float]
+    unfinished_violations: int = 0
 
 
 def compare(out: Path, folders: Sequence[Path]) -> dict[str, Any]:
@@ -36,7 +37,8 @@ def compare(out: Path, folders: Sequence[Path]) -> dict[str, Any]:
     groups: dict[str, dict[str, list[Result]]] = {}
     for folder in folders:
         record = runs.read_record(folder)
-        result = Result(record.settings, read_log(folder), record.evaluation or {})
+        evaluation, unfinished = record.evaluation or {}, record.unfinished_violations
+        result = Result(record.settings, read_log(folder), evaluation, unfinished)
         by_shield = groups.setdefault(result.settings.env, {})
         by_shield.setdefault(result.settings.shield, []).append(result)
     figures = {env: _compare_shields(by_shield) for env, by_shield in groups.items()}
@@ -56,8 +58,10 @@ def reference_return(unshielded: Sequence[Result]) -> float | None:
     That is the highest mean of such episodes, in a tenth of its training or in its evaluation.
     """
     means = []
-    for _, log, evaluation in unshielded:
-        if evaluation["episodes"] - evaluation["violations"] >= FEWEST_SAFE_EPISODES:
+    for log, evaluation in ((run.log, run.evaluation) for run in unshielded):
+        # The first run format did not count them, and there each violation ended its episode.
+        safe = evaluation.get("safe_episodes", evaluation["episodes"] - evaluation["violations"])
+        if safe >= FEWEST_SAFE_EPISODES:
             means.append(evaluation["safe_return"])
         for _, episodes in in_parts(log, 10):
             if sum(not episode.violations for episode in episodes) >= FEWEST_SAFE_EPISODES:
@@ -67,8 +71,8 @@ def reference_return(unshielded: Sequence[Result]) -> float | None:
 
 def _compare_shields(by_shield: dict[str, list[Result]]) -> dict[str, Any]:
     settings = next(iter(by_shield.values()))[0].settings
-    with make_env(settings.model_copy(update={"shield": "none"})) as env:
-        fallback = scripted_policy(settings.env, "fallback")
+    with make_plant(settings) as env:
+        fallback = policies(env, "fallback", 0, settings.plant)(0)
         floor = evaluate(env, fallback, range(settings.episodes))["mean_return"]
     reference = reference_return(by_shield.get("none", []))
     shields = {}
@@ -88,6 +92,7 @@ def _figures(result: Result) -> dict[str, float]:
     training = summarize(episode for _, episode in result.log) if result.log else {}
     counted = ("violations", "uncertified_steps", "model_misses")
     figures = {f"training_{key}": training.get(key, 0) for key in counted}
+    figures["training_violations"] += result.unfinished_violations
     if training:
         figures["training_intervention_rate"] = training["intervention_rate"]
     figures["final_return"] = evaluation["mean_return"]

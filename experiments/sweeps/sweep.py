@@ -12,6 +12,7 @@ from pydantic import Field
 from zrls_gym._base.errors import InputError
 from zrls_gym._base.files import PathLike
 from zrls_gym.experiments.training import runs
+from zrls_gym.experiments.training.run_options import changed
 from zrls_gym.experiments.training.settings import (
     Plant,
     Seed,
@@ -20,6 +21,7 @@ from zrls_gym.experiments.training.settings import (
     Strict,
     checked,
 )
+from zrls_gym.experiments.training.shielding import check_trainable
 from zrls_gym.spec.schema import read_toml
 
 MAX_RUNS = 10_000
@@ -29,7 +31,7 @@ Files: TypeAlias = dict[str, bytes]
 
 
 class _SweepFile(Strict):
-    version: Literal[1] = 1
+    version: Literal[1, 2] = 2  # the first lacks only the keys for other envs, sensors and delays
     seeds: Annotated[list[Seed], Field(min_length=1)]
     envs: Annotated[list[Plant], Field(min_length=1)]
     shields: Annotated[list[ShieldName], Field(min_length=1)]
@@ -47,18 +49,31 @@ def read_sweep(path: PathLike) -> list[Settings]:
         raise InputError(f"{path} asks for {count:,} runs: the limit is {MAX_RUNS:,}")
     for env in sweep.by_env.keys() - sweep.envs:
         raise InputError(f"{path}: by_env.{env}: it is not in envs: add it there, or remove this")
-    tables = {env: _merged(sweep.settings, sweep.by_env.get(env, {})) for env in sweep.envs}
+    tables = {env: changed(sweep.settings, sweep.by_env.get(env, {})) for env in sweep.envs}
     for key in {"seed", "env", "shield"} & {key for table in tables.values() for key in table}:
         raise InputError(f"{path}: {key} is set by the list {key}s: remove it from the settings")
-    return [
-        checked(Settings, {**tables[env], "env": env, "shield": shield, "seed": seed}, path)
+    tables = {env: _located({**table, "env": env}, path) for env, table in tables.items()}
+    jobs = [
+        checked(Settings, {**tables[env], "shield": shield, "seed": seed}, path)
         for seed, env, shield in product(sweep.seeds, sweep.envs, sweep.shields)
     ]
+    if len({run_name(job).lower() for job in jobs}) < len(jobs):
+        raise InputError(f"{path}: envs: two have the same name: sweep them in separate files")
+    return jobs
+
+
+def try_out(path: PathLike, jobs: Iterable[Settings]) -> None:
+    """Make each env behind each shield, so that a mistake shows before any training."""
+    for job in {(job.env, job.shield): job for job in jobs}.values():
+        try:
+            check_trainable(job)
+        except InputError as error:
+            raise InputError(f"{path}: {job.env}: {error}") from None
 
 
 def run_name(settings: Settings) -> str:
     """Return the name of a run's folder within its sweep's."""
-    return f"{settings.env}-{settings.shield}-{settings.seed}"
+    return f"{settings.label}-{settings.shield}-{settings.seed}"
 
 
 def unfinished(out: Path, jobs: Iterable[Settings]) -> list[Settings]:
@@ -100,8 +115,13 @@ def store(folder: Path, files: Files) -> None:
         draft.rename(folder)
 
 
-def _merged(general: dict[str, Any], special: dict[str, Any]) -> dict[str, Any]:
-    merged = general | special
-    if all(isinstance(table.get("algorithm"), dict) for table in (general, special)):
-        merged["algorithm"] = general["algorithm"] | special["algorithm"]
-    return merged
+def _located(table: dict[str, Any], path: PathLike) -> dict[str, Any]:
+    """Return settings with the spec's file read. The files that they name lie beside `path`."""
+    folder = Path(path).parent
+    for key in ("env", "state"):
+        file, _, name = str(table.get(key)).rpartition(":")
+        if file.endswith(".py"):
+            table[key] = f"{(folder / file).resolve()}:{name}"
+    if isinstance(table.get("spec"), str):
+        table["spec"] = read_toml(folder / table["spec"])
+    return table

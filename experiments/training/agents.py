@@ -7,25 +7,29 @@ import numpy as np
 import torch
 from stable_baselines3 import PPO, SAC
 from stable_baselines3.common.utils import LinearSchedule
-from stable_baselines3.common.vec_env import VecEnv
+from stable_baselines3.common.vec_env import VecEnv, VecNormalize
 
 from zrls_gym._base.arrays import shaped
 from zrls_gym._base.errors import InputError
 from zrls_gym._base.files import PathLike
 from zrls_gym.experiments.training.array_file import Arrays, load_arrays, save_arrays
-from zrls_gym.experiments.training.network import NetworkPolicy
+from zrls_gym.experiments.training.network import CLIP, NetworkPolicy
 from zrls_gym.experiments.training.settings import Settings
 
 Agent: TypeAlias = PPO | SAC
 
 _REPLAY_FIELDS = ("observations", "next_observations", "actions", "rewards", "dones", "timeouts")
 _FINAL_RATE = 0.05  # of the learning rate, at the run's last step
+_EPSILON = 1e-8  # added to a variance
+_MOMENTS = ("mean", "var", "count")
 
 
 def make_agent(settings: Settings, env: VecEnv) -> Agent:
     """Return an untrained agent."""
     chosen = settings.algorithm
-    arguments = chosen.model_dump(exclude={"name", "copies", "width", "reward_scale"})
+    arguments = chosen.model_dump(exclude={"name", "copies", "width", "reward_scale", "normalize"})
+    if chosen.normalize:
+        env = VecNormalize(env, clip_obs=CLIP, gamma=chosen.gamma, epsilon=_EPSILON)
     rate = chosen.learning_rate
     arguments["learning_rate"] = LinearSchedule(rate, _FINAL_RATE * rate, 1.0)
     network: dict[str, Any] = {
@@ -53,16 +57,22 @@ def export_policy(agent: Agent) -> NetworkPolicy:
         for module in modules
         if isinstance(module, torch.nn.Linear)
     ]
-    return NetworkPolicy(layers, squash=isinstance(agent, SAC))
+    scaling = None
+    if statistics := _statistics(agent).get("observations"):
+        scaling = [statistics.mean, np.sqrt(statistics.var + _EPSILON)]
+    limits = getattr(agent.env, "limits", None)
+    return NetworkPolicy(layers, isinstance(agent, SAC), limits, scaling)
 
 
 def save_agent(path: PathLike, agent: Agent) -> None:
-    """Write all that training needs to go on: networks, optimizers and any replay buffer."""
+    """Write all that training needs to go on: networks, optimizers, scales and any buffer."""
     arrays: dict[str, Any] = {"steps": agent.num_timesteps}
     arrays.update({name: tensor.detach().numpy() for name, tensor in _tensors(agent).items()})
     for name, optimizer in _optimizers(agent).items():
         for index, moments in optimizer.state_dict()["state"].items():
             arrays.update({f"{name}.{index}.{key}": moments[key].numpy() for key in moments})
+    for name, statistics in _statistics(agent).items():
+        arrays.update({f"{name}.{key}": getattr(statistics, key) for key in _MOMENTS})
     if isinstance(agent, SAC) and (buffer := agent.replay_buffer) is not None:
         arrays["replay.position"] = buffer.pos
         for field in _REPLAY_FIELDS:
@@ -79,6 +89,10 @@ def load_agent(path: PathLike, agent: Agent) -> None:
             tensor.detach().numpy()[...] = _like(arrays, name, tensor.shape)
         for name, optimizer in _optimizers(agent).items():
             _load_optimizer(arrays, name, optimizer)
+        for name, statistics in _statistics(agent).items():
+            for key in _MOMENTS:
+                shape = np.shape(getattr(statistics, key))
+                setattr(statistics, key, shaped(name, arrays[f"{name}.{key}"], shape)[()])
         if isinstance(agent, SAC) and (buffer := agent.replay_buffer) is not None:
             size = len(arrays["replay.rewards"])
             for field in _REPLAY_FIELDS:
@@ -97,6 +111,12 @@ def _tensors(agent: Agent) -> Mapping[str, torch.Tensor]:
     if isinstance(agent, SAC) and agent.log_ent_coef is not None:
         tensors["log_ent_coef"] = agent.log_ent_coef
     return tensors
+
+
+def _statistics(agent: Agent) -> dict[str, Any]:
+    """Return the running means and variances by which the agent's data are normalised."""
+    env = agent.get_vec_normalize_env()
+    return {} if env is None else {"observations": env.obs_rms, "returns": env.ret_rms}
 
 
 def _optimizers(agent: Agent) -> dict[str, Any]:

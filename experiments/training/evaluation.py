@@ -1,18 +1,21 @@
 """Scoring a policy over whole episodes, and recording the first few for `zrls replay`."""
 
 from collections.abc import Iterable
-from contextlib import ExitStack
+from contextlib import ExitStack, closing
 from pathlib import Path
 from typing import Any, SupportsFloat
 
 import gymnasium as gym
-import numpy as np
 
 from zrls_gym.envs.policies import Policy
 from zrls_gym.experiments.rollout import run_episode, safe_return, summarize
 from zrls_gym.experiments.training.trajectory import TrajectoryWriter
+from zrls_gym.shields.adapters.actions import map_actions
+from zrls_gym.shields.adapters.inspection import own_step
+from zrls_gym.spec.schema import load_spec
 
 RECORDED_EPISODES = 5
+_EXTRA = ("reward", "status")
 
 
 def evaluate(
@@ -29,26 +32,33 @@ def evaluate(
     with ExitStack() as stack:
         recorded = env
         if out is not None:
-            spec = env.get_wrapper_attr("shield_spec")
-            writer = stack.enter_context(TrajectoryWriter(out, spec, ["reward", "status"]))
-            recorded = _Recording(env, writer)
+            recorded = stack.enter_context(closing(_Recording(env, out)))
         rows = [
             run_episode(recorded if k < RECORDED_EPISODES else env, policy, None if k else seed)
             for k in episodes
         ]
     figures = summarize(rows)
-    if figures["violations"] < len(rows):
+    figures["safe_episodes"] = sum(not row.violations for row in rows)
+    if figures["safe_episodes"]:
         figures["safe_return"] = safe_return(rows)
     return figures
 
 
 class _Recording(gym.Wrapper[Any, Any, Any, Any]):
-    """Writes each state of a simulated plant, with the action that it then received."""
+    """Writes each state of a plant, with the inputs that it then received."""
 
-    def __init__(self, env: gym.Env[Any, Any], writer: TrajectoryWriter) -> None:
+    def __init__(self, env: gym.Env[Any, Any], folder: Path) -> None:
         super().__init__(env)
-        self._writer, self._period = writer, env.get_wrapper_attr("simulation").period
+        watched = env.has_wrapper_attr("watched_spec")
+        spec = load_spec(env.get_wrapper_attr("watched_spec" if watched else "shield_spec"))
+        self._actions = map_actions(spec, env.action_space)
+        self._extra = [name for name in _EXTRA if name not in spec.states + spec.inputs]
+        self._writer = TrajectoryWriter(folder, spec, self._extra)
+        self._period = own_step(env) or spec.dt or 1.0
         self._rows, self._episode = 0, -1
+
+    def close(self) -> None:
+        self._writer.close()
 
     def reset(self, **arguments: Any) -> tuple[Any, dict[str, Any]]:
         observation, info = self.env.reset(**arguments)
@@ -57,8 +67,10 @@ class _Recording(gym.Wrapper[Any, Any, Any, Any]):
 
     def step(self, action: Any) -> tuple[Any, SupportsFloat, bool, bool, dict[str, Any]]:
         observation, reward, terminated, truncated, info = self.env.step(action)
-        received = info.get("shield_action", np.clip(action, -1, 1))
-        self._write(received, reward=reward, status=info.get("shield_status"))
+        received = self._actions.inputs(info.get("shield_action", action))
+        received = received.clip(self._actions.low, self._actions.high)
+        extra = {"reward": reward, "status": info.get("shield_status")}
+        self._write(received, **{name: extra[name] for name in self._extra})
         self._state = info["state"]
         if terminated or truncated:
             self._write(None)

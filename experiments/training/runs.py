@@ -5,7 +5,7 @@ import platform
 from dataclasses import dataclass
 from importlib import metadata
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from pydantic import Field
 
@@ -13,11 +13,13 @@ from zrls_gym._base.errors import InputError
 from zrls_gym._base.files import PathLike, read_bytes, write_text
 from zrls_gym.experiments.training.network import NetworkPolicy
 from zrls_gym.experiments.training.settings import Settings, Strict, checked
+from zrls_gym.models import model_file
 from zrls_gym.version import VERSION as RELEASE
 
 FORMAT = "zrls-gym run"
-VERSION = 1
-MAX_BYTES = 1_000_000
+VERSION = 2
+"""Version 1 lacks the keys for other envs, sensors and delays, whose defaults say what it meant."""
+MAX_BYTES = 16_000_000
 
 RECORD_FILE = "run.json"
 POLICY_FILE = "policy.npz"
@@ -39,6 +41,8 @@ class Record(Strict):
     versions: dict[str, str]
     """Of Python and the libraries, when the run was last saved."""
     steps_done: Annotated[int, Field(ge=0)]
+    unfinished_violations: Annotated[int, Field(ge=0)] = 0
+    """Those in episodes that were still under way when training stopped, and so are in no log."""
     evaluation: dict[str, int | float] | None = None
     """The figures of the final evaluation, which only a finished run has."""
 
@@ -62,9 +66,23 @@ class Run:
         """The shield's model of the plant as training left it, aged; None if it learned none."""
         return path if (path := self.path / MODEL_FILE).is_file() else None
 
+    @property
+    def model_spec(self) -> dict[str, Any] | None:
+        """The spec that the model was learned under, which may not be the env's own any more."""
+        if self.model_path is None:
+            return None
+        try:
+            spec = json.loads(read_bytes(self.model_path, model_file.MAX_BYTES))["spec"]
+        except (ValueError, RecursionError, TypeError, KeyError):
+            return None  # the published method keeps none, and loading will explain any damage
+        return spec if isinstance(spec, dict) else None
+
 
 def load_run(path: PathLike, checkpoint: int | None = None) -> Run:
-    """Read a run folder, with its latest policy or with the one saved at step `checkpoint`."""
+    """Read a run folder, with its latest policy or with the one saved at step `checkpoint`.
+
+    It makes no env, so it imports nothing that the run names.
+    """
     folder, record = Path(path), read_record(path)
     policy = folder / POLICY_FILE if checkpoint is None else checkpoint_path(folder, checkpoint)
     if checkpoint is not None and not policy.is_file():
@@ -91,12 +109,22 @@ def read_record(folder: PathLike) -> Record:
         raise InputError(f"{path} is truncated, or is not JSON: restore it from a copy") from None
     if not isinstance(document, dict) or document.get("format") != FORMAT:
         raise InputError(f"{path} is not a training run's: give a folder that zrls train wrote")
-    if document.get("version") != VERSION:
+    if document.get("version") not in (1, VERSION):
         raise InputError(
             f"{path} has run format {document.get('version')!r:.20}, and this release reads "
-            f"{VERSION}: upgrade zrls-gym"
+            f"1 and {VERSION}: upgrade zrls-gym"
         )
     return checked(Record, document, path)
+
+
+def require_trust(folder: PathLike, settings: Settings, trusted: bool) -> None:
+    """Refuse to make a run's env from code that the run names, unless the user has said so."""
+    if settings.named_code and not trusted:
+        named = " and ".join(f"{name!r:.200}" for name in settings.named_code[:10])
+        raise InputError(
+            f"{folder} makes its env with {named}, which can run any code: "
+            "add --trust if you trust that"
+        )
 
 
 def write_record(
@@ -104,12 +132,17 @@ def write_record(
     settings: Settings,
     steps_done: int,
     evaluation: dict[str, int | float] | None = None,
+    unfinished_violations: int = 0,
 ) -> None:
     """Write run.json, atomically."""
     versions = {"python": platform.python_version(), "zrls-gym": RELEASE}
     versions.update({name: metadata.version(name) for name in _LIBRARIES})
     record = Record(
-        settings=settings, versions=versions, steps_done=steps_done, evaluation=evaluation
+        settings=settings,
+        versions=versions,
+        steps_done=steps_done,
+        unfinished_violations=unfinished_violations,
+        evaluation=evaluation,
     )
     write_text(folder / RECORD_FILE, record.model_dump_json(indent=2) + "\n")
 

@@ -10,11 +10,9 @@ import numpy as np
 import torch
 from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.logger import Logger, TensorBoardOutputFormat
-from stable_baselines3.common.vec_env import VecEnvWrapper
-from stable_baselines3.common.vec_env.base_vec_env import VecEnvObs, VecEnvStepReturn
 
 from zrls_gym._base.files import PathLike
-from zrls_gym.experiments.rollout import Episode, summarize
+from zrls_gym.experiments.rollout import summarize
 from zrls_gym.experiments.training import runs
 from zrls_gym.experiments.training.agents import (
     Agent,
@@ -26,9 +24,9 @@ from zrls_gym.experiments.training.agents import (
 from zrls_gym.experiments.training.curves import plot_curves
 from zrls_gym.experiments.training.episode_log import EpisodeLog, read_log, write_log
 from zrls_gym.experiments.training.evaluation import evaluate
-from zrls_gym.experiments.training.sb3 import SB3VecEnv
 from zrls_gym.experiments.training.settings import Settings
-from zrls_gym.experiments.training.shielding import make_env, make_envs
+from zrls_gym.experiments.training.shielding import make_env
+from zrls_gym.experiments.training.training_env import TrainingEnv as TrainingEnv
 from zrls_gym.experiments.training.trajectory import TRAJECTORY_FILE
 from zrls_gym.shields.vector import VectorShield
 
@@ -50,6 +48,7 @@ def train(folder: Path, settings: Settings, watch: Watcher | None = None) -> run
             # A crash can leave episodes that the saved agent never learned from.
             env.log = [row for row in read_log(folder) if row[0] <= agent.num_timesteps]
             env.steps = agent.num_timesteps
+            env.earlier_violations = runs.read_record(folder).unfinished_violations
         # Copy i is seeded seed + i, so runs with seeds 0 and 1 would otherwise share plants.
         entropy = np.random.SeedSequence([settings.seed, env.steps])
         agent.set_random_seed(int(entropy.generate_state(1)[0] >> 1))
@@ -68,13 +67,17 @@ def train(folder: Path, settings: Settings, watch: Watcher | None = None) -> run
         (folder / TRAJECTORY_FILE).unlink(missing_ok=True)
         with suppress(KeyboardInterrupt), make_env(settings) as single:
             figures = evaluate(single, export_policy(agent), range(settings.episodes), out=folder)
-            runs.write_record(folder, settings, env.steps, figures)
+            runs.write_record(folder, settings, env.steps, figures, env.unfinished_violations)
     return runs.load_run(folder)
 
 
-def load_model(path: PathLike) -> Agent:
-    """Return a run's agent as an SB3 `PPO` or `SAC`, on a new batch of the run's envs."""
+def load_model(path: PathLike, trust: bool = False) -> Agent:
+    """Return a run's agent as an SB3 `PPO` or `SAC`, on a new batch of the run's envs.
+
+    A run whose env needs code that it names is refused, unless `trust` is given.
+    """
     settings = runs.read_record(path).settings
+    runs.require_trust(path, settings, trust)
     agent = make_agent(settings, TrainingEnv(settings))
     load_agent(Path(path, runs.AGENT_FILE), agent)
     return agent
@@ -89,30 +92,6 @@ def one_torch_thread() -> Iterator[None]:
         yield
     finally:
         torch.set_num_threads(before)
-
-
-class TrainingEnv(VecEnvWrapper):
-    """A run's batch of copies. It logs their episodes, and scales the reward for the agent."""
-
-    def __init__(self, settings: Settings) -> None:
-        self.batch = make_envs(settings)
-        super().__init__(SB3VecEnv(self.batch))
-        self.log: EpisodeLog = []
-        self.steps = 0
-        self._scale = settings.algorithm.reward_scale
-
-    def reset(self) -> VecEnvObs:
-        """Reset every copy."""
-        return self.venv.reset()
-
-    def step_wait(self) -> VecEnvStepReturn:
-        """Step every copy."""
-        observations, rewards, ended, infos = self.venv.step_wait()
-        self.steps += self.num_envs
-        for info in (infos[index] for index in np.flatnonzero(ended)):
-            episode = Episode.ended(info["episode"]["l"], info["episode"]["r"], info)
-            self.log.append((self.steps, episode))
-        return observations, rewards * self._scale, ended, infos
 
 
 class _Keeper(BaseCallback):
@@ -143,7 +122,7 @@ class _Keeper(BaseCallback):
             if isinstance(env.batch, VectorShield) and self._settings.shield_learns:
                 env.batch.save(folder / runs.MODEL_FILE)
         policy.save(folder / runs.POLICY_FILE)
-        runs.write_record(folder, self._settings, env.steps)
+        runs.write_record(folder, self._settings, env.steps, None, env.unfinished_violations)
         save_agent(folder / runs.AGENT_FILE, self._agent)
         self._saved = env.steps
 
@@ -158,6 +137,7 @@ class _Keeper(BaseCallback):
             if "goal_rate" in figures:
                 logger.record("rollout/goal_rate", figures["goal_rate"])
             totals = summarize(episode for _, episode in log)
+            totals["violations"] += self._env.unfinished_violations
             for key in ("violations", "uncertified_steps", "model_misses"):
                 logger.record(f"shield/{key}", totals[key])
         logger.dump(self._env.steps)

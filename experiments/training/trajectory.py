@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from zrls_gym._base.arrays import shaped
 from zrls_gym._base.errors import InputError
 from zrls_gym._base.files import PathLike, write_text
-from zrls_gym.spec.schema import SpecLike, load_spec
+from zrls_gym.spec.schema import Spec, SpecLike, load_spec
 
 SPEC_FILE, TRAJECTORY_FILE = "spec.toml", "trajectory.csv"
 
@@ -27,10 +27,7 @@ class TrajectoryWriter:
 
     def __init__(self, folder: PathLike, spec: SpecLike, extra: Sequence[str] = ()) -> None:
         self._spec = load_spec(spec)
-        columns = ["time", "episode", *self._spec.states, *self._spec.inputs, *extra]
-        for name, count in Counter(columns).items():
-            if count > 1:
-                raise InputError(f"a trajectory has a column {name!r} of its own: rename yours")
+        columns = column_names(self._spec, extra)
         path = Path(folder, TRAJECTORY_FILE)
         path.parent.mkdir(parents=True, exist_ok=True)
         try:
@@ -70,6 +67,15 @@ class TrajectoryWriter:
 
     def __exit__(self, *_: object) -> None:
         self.close()
+
+
+def column_names(spec: Spec, extra: Sequence[str] = ()) -> list[str]:
+    """Return a trajectory's header, or refuse a spec whose names would clash in it."""
+    columns = ["time", "episode", *spec.states, *spec.inputs, *extra]
+    for name, count in Counter(columns).items():
+        if count > 1:
+            raise InputError(f"a trajectory has a column {name!r} of its own: rename yours")
+    return columns
 
 
 def _named(what: str, names: Sequence[str], values: ArrayLike) -> dict[str, float]:

@@ -3,27 +3,43 @@
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
+
 from zrls_gym.envs.drawing.view import view_of
+from zrls_gym.envs.drawing.window import Keyboard
 from zrls_gym.envs.policies import Policy
+from zrls_gym.experiments.any_env.policies import policies as scripted
 from zrls_gym.experiments.training.settings import Settings
-from zrls_gym.experiments.training.shielding import make_env
-from zrls_gym.shields.wrapper import Shield
+from zrls_gym.experiments.training.shielding import make_plant, shielded
 
 
 class Lane:
-    """Runs one episode after another. `policies` gives the policy for each, by its number."""
+    """Runs one episode after another.
 
-    def __init__(self, settings: Settings, policies: Callable[[int], Policy]) -> None:
+    `policies` gives the policy for each by its number, or names a scripted one, or is the keyboard.
+    """
+
+    def __init__(
+        self, settings: Settings, policies: Callable[[int], Policy] | str | Keyboard
+    ) -> None:
         self.shielded = settings.shield != "none"
-        env = make_env(
-            settings if self.shielded else settings.model_copy(update={"shield": "zrls"})
-        )
-        assert isinstance(env, Shield)
-        self.env, self.policies = env, policies
-        self.plant: Any = env.unwrapped
-        self.view = view_of(env, env.filter.spec)
+        self.monitor = make_plant(settings)
+        standby = settings.model_copy(update={"shield": "zrls"})
+        self.env = shielded(self.monitor, settings if self.shielded else standby)
+        if isinstance(policies, str):
+            policies = scripted(self.monitor, policies, settings.seed, settings.plant)
+        elif isinstance(policies, Keyboard):
+            policies = self._driven_by(policies)
+        self.policies = policies
+        self.plant: Any = self.env.unwrapped
+        self.built_in = settings.plant is not None
+        self.view = view_of(self.monitor.actions.in_inputs(self.env), self.env.filter.spec)
         self._episodes = 0
         self.reset(settings.seed)
+
+    def close(self) -> None:
+        """Close the env."""
+        self.env.close()
 
     def reset(self, seed: int | None = None) -> None:
         """Start an episode. A seed also renews the plant and the shield's model."""
@@ -55,5 +71,20 @@ class Lane:
             self.env.filter.reset(last.state)
         self.view.shield = self.env.filter if self.shielded else None
 
+    def _driven_by(self, keyboard: Keyboard) -> Callable[[int], Policy]:
+        """The keys take the first one or two inputs from rest to their limits."""
+        monitor = self.monitor
+        keyboard.n_inputs = min(2, len(monitor.rest))
+
+        def policy(_: object) -> Any:
+            keys = np.pad(keyboard(), (0, len(monitor.rest) - keyboard.n_inputs))
+            inputs = np.select([keys > 0, keys < 0], [monitor.high, monitor.low], monitor.rest)
+            return monitor.actions.action(inputs)
+
+        return lambda _: policy
+
     def _record(self, action: Any, info: dict[str, Any]) -> None:
+        if action is not None:
+            action = self.monitor.actions.inputs(action)
+            info = {**info, "shield_action": self.monitor.inputs}
         self.view.record(info["state"], action, info, self.env.filter if self.shielded else None)

@@ -60,9 +60,10 @@ class Viewer:
         }
         if len(self.lanes) == 1:
             keys["s"] = (f"shield {'off' if lane.shielded else 'on'}", lane.toggle_shield)
-        if hasattr(lane.plant, "payload"):
+        if lane.built_in and hasattr(lane.plant, "payload"):
             keys["p"] = ("unload" if lane.plant.payload else f"add {PAYLOAD:g} kg", self._load)
-        keys["j"] = ("jump", self._jump)
+        if lane.built_in:
+            keys["j"] = ("jump", self._jump)
         if len(lane.view.pairs) > 1:
             keys["tab"] = ("axes", self._project)
         return {**keys, "esc": ("quit", self._quit)}

@@ -146,6 +146,18 @@ def test_an_address_with_no_cluster_is_refused_at_once(ray_address, file, capsys
             assert "no Ray cluster answers" in capsys.readouterr().err
 
 
+def test_a_cluster_of_another_version_is_named_in_one_line(ray_address, file, monkeypatch, capsys):
+    import ray
+
+    theirs = ray.__version__
+    monkeypatch.setattr(ray, "__version__", "2.1.0")
+    assert main(["sweep", str(file), "--ray", ray_address]) == 2
+    [line] = capsys.readouterr().err.splitlines()
+    assert f"has Ray {theirs} on Python 3." in line
+    assert "this is Ray 2.1.0 on Python 3." in line
+    assert not ray.is_initialized()
+
+
 @pytest.mark.parametrize(
     ("old", "new", "cause"),
     [
@@ -154,7 +166,9 @@ def test_an_address_with_no_cluster_is_refused_at_once(ray_address, file, capsys
         ("[1, 2]", "[1, 1]", "listed twice"),
         ("[1, 2]", str(list(range(5001))), "the limit is 10,000"),
         ('"zrls"', '"ours"', "shields.1: 'ours' is unknown"),
-        ("version = 1", "version = 2", "version"),
+        ("version = 1", "version = 3", "version"),
+        ('["LTV"]', '["LTV", "Pendulum-v1"]', "give --spec"),
+        ('["LTV"]', '["LTV", "cra"]', "did you mean 'car'"),
         ("by_env.ltv", "by_env.car", "not in envs"),
         ("steps = 800", "seed = 3", "the list seeds"),
         ("steps = 800", "stepz = 800", "did you mean 'steps'"),

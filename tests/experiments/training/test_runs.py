@@ -49,6 +49,22 @@ def test_the_sample_still_loads_in_full():
     assert learner.intervals() != prior
 
 
+def test_a_run_of_the_first_format_resumes_in_the_present_one(copy):
+    before = load_run(copy).settings
+    assert (before.spec, before.sensor, before.algorithm.normalize) == (None, 0, False)
+    assert main(["train", f"--resume={copy}", "--steps=802817", "--episodes=1"]) == 0
+    record = load_run(copy).record
+    assert (record.version, record.steps_done) == (2, 802_816 + 128 * 32)
+    assert record.settings == before.model_copy(update={"steps": 802_817, "episodes": 1})
+
+
+def test_a_saved_model_keeps_its_bounds_when_the_envs_own_have_changed(copy, evaluate):
+    spec = gym.make("zrls_gym/Car-v0").unwrapped.shield_spec
+    spec["model"]["v"]["noise"] = 0.0123
+    Learner(spec).save(copy / "model.json")
+    assert evaluate("--saved-model", "--episodes=1", run=copy)["violations"] == 0
+
+
 def test_evaluating_needs_no_torch():
     script = (
         "import sys; sys.modules['torch'] = sys.modules['stable_baselines3'] = None\n"
@@ -147,8 +163,8 @@ def test_a_checkpoint_is_chosen_by_its_step(copy):
         ("run.json", lambda data: data[:50], "truncated"),
         ("run.json", lambda data: b"[" * 100_000, "not JSON"),
         ("run.json", lambda data: b"{}", "not a training run"),
-        ("run.json", lambda data: data.replace(b'"version": 1', b'"version": 2'), "upgrade"),
-        ("run.json", lambda data: data.replace(b'"car"', b'"cart"'), "settings.env: .*'car'"),
+        ("run.json", lambda data: data.replace(b'"version": 1', b'"version": 3'), "upgrade"),
+        ("run.json", lambda data: data.replace(b'"car"', b"7"), "settings.env: 7 is not valid"),
         ("policy.npz", lambda data: data[:-50], "damaged"),
         ("policy.npz", lambda data: data.replace(b"weights_1", b"weights_7"), "is missing"),
     ],
