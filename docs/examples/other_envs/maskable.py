@@ -1,0 +1,44 @@
+"""Train sb3-contrib's MaskablePPO on the shield's masks: `python maskable.py [STEPS]`."""
+
+import sys
+from pathlib import Path
+
+import gymnasium as gym
+from sb3_contrib import MaskablePPO
+from stable_baselines3.common.evaluation import evaluate_policy
+from stable_baselines3.common.monitor import Monitor
+
+from zrls_gym import Shield
+
+SPEC = Path(__file__).with_name("cartpole.toml")
+
+
+class KeepOptions(gym.Wrapper):
+    """Rewards only a step that leaves both actions allowed, and counts what happened.
+
+    Behind the masks every policy earns CartPole's full reward, which would teach it nothing.
+    """
+
+    violations = interventions = 0
+
+    def step(self, action):
+        observation, reward, terminated, truncated, info = self.env.step(action)
+        self.violations += terminated
+        self.interventions += info["shield_intervened"]
+        free = not terminated and self.env.action_masks().all()
+        return observation, reward * free, terminated, truncated, info
+
+
+def train(steps, seed=0):
+    """Return the counts of training, and the unshielded return before and after it."""
+    env, bare = KeepOptions(Shield(gym.make("CartPole-v1"), SPEC)), Monitor(gym.make("CartPole-v1"))
+    bare.reset(seed=seed)
+    agent = MaskablePPO("MlpPolicy", env, 1e-3, batch_size=256, seed=seed, device="cpu")
+    before = evaluate_policy(agent, bare)[0]
+    agent.learn(steps)
+    counts = {"violations": env.violations, "interventions": env.interventions}
+    return {**counts, "before": float(before), "after": float(evaluate_policy(agent, bare)[0])}
+
+
+if __name__ == "__main__":
+    print(train(int(sys.argv[1]) if sys.argv[1:] else 30_000))
