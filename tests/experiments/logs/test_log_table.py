@@ -243,6 +243,14 @@ def test_one_column_does_not_pass_for_two_names_that_differ_in_case(read):
         read("v,w\n1,2\n", spec=spec)
 
 
+@pytest.mark.parametrize("header", ["Supply [V]", "Supply/V", "max. supply [V]", "target V"])
+def test_a_name_is_the_end_of_a_path_but_not_a_unit_or_a_last_word(read, header):
+    spec = load_spec({"states": ["V"], "inputs": []})
+    assert read(f"{header},/cell/V\n1,2\n", spec=spec).values.tolist() == [[2]]
+    with pytest.raises(InputError, match="no column 'V'"):
+        read(f"{header},I\n1,2\n", spec=spec)
+
+
 def test_a_log_past_a_limit_is_refused(read, tmp_path, monkeypatch):
     with (tmp_path / "huge.csv").open("wb") as file:
         file.truncate(log_table.MAX_BYTES + 1)
