@@ -44,9 +44,14 @@ class Connection:
         """False once the socket has closed. It stays true in a silent stall."""
         return not self._closed.is_set()
 
-    def subscribe(self, topic: str, kind: str, callback: Callable[[Message], None]) -> None:
-        """Ask for every message. `callback` runs on the network's thread, so it must be quick."""
-        self._topic(topic, kind).subscribe(callback)
+    def subscribe(
+        self, topic: str, kind: str, callback: Callable[[Message], None], throttle_rate: int = 0
+    ) -> None:
+        """Ask for a topic's messages, at least `throttle_rate` milliseconds apart.
+
+        `callback` runs on the network's thread, so it must be quick.
+        """
+        self._topic(topic, kind, throttle_rate=throttle_rate).subscribe(callback)
 
     def advertise(self, topic: str, kind: str) -> None:
         """Announce a topic, for which the bridge is to keep only the newest message."""
@@ -76,8 +81,10 @@ class Connection:
         """Let time pass."""
         time.sleep(duration)
 
-    def _topic(self, topic: str, kind: str) -> Any:
-        return self._roslibpy.Topic(self._ros, topic, kind, queue_size=1, reconnect_on_close=False)
+    def _topic(self, topic: str, kind: str, **more: int) -> Any:
+        return self._roslibpy.Topic(
+            self._ros, topic, kind, queue_size=1, reconnect_on_close=False, **more
+        )
 
     def _on_ready(self, socket: Any) -> None:
         if self._closed.is_set():

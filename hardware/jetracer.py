@@ -11,13 +11,14 @@ from numpy.typing import ArrayLike
 
 from zrls_gym._base.arrays import Floats, fill
 from zrls_gym._base.errors import InputError, suggest
+from zrls_gym.envs.arena import Arena
 from zrls_gym.envs.car import PERIOD, car_scenery, commands
 from zrls_gym.envs.drawing.view import View, render_metadata
-from zrls_gym.envs.goal_task import FOOTPRINT, GoalTask
+from zrls_gym.envs.goal_task import FOOTPRINT, RAY_ANGLES, RAY_RANGE, GoalTask
 from zrls_gym.envs.plant_env import Observation, within
 from zrls_gym.hardware.errors import HardwareError
-from zrls_gym.hardware.layout import LayoutLike, load_layout
-from zrls_gym.hardware.link import Link
+from zrls_gym.hardware.layout import LayoutLike, load_layout, stretched_obstacles
+from zrls_gym.hardware.link import Dial, Link
 from zrls_gym.hardware.poses import compose, frame_between
 from zrls_gym.hardware.settings import FRAME_TIME, Settings, checked_url
 from zrls_gym.hardware.spec import LATENCY_SLACK, jetracer_spec
@@ -30,7 +31,7 @@ class JetRacerEnv(gym.Env[Any, Any]):
     As in `Car-v0`, with the speed clamped to `max_speed`.
 
     ## Observation
-    As in `Car-v0`, from the measured pose.
+    As in `Car-v0`, from the measured pose. The free travel allows for `max_slip`.
 
     ## Reward
     As in `Car-v0`. `info` also counts the episode's `overruns`: steps that began a period late. The
@@ -48,23 +49,32 @@ class JetRacerEnv(gym.Env[Any, Any]):
     `url`: rosbridge on the car, as "ws://HOST:9090".
     `arena`: a TOML file or a dict, with `size`, `obstacles` and `start`.
     `render_mode`: "human" or "rgb_array".
+    `dial`: opens a connection in place of a WebSocket, as `SimulatedCar.dial` does.
     The others are the fields of `Settings`.
     """
 
     metadata = render_metadata(fps=round(1 / PERIOD))
+    dt = PERIOD
+    # For an env that an earlier release pickled.
+    _dial: "Dial | None" = None
+    _stretched: Arena | None = None
 
     def __init__(
         self,
         url: str | None = None,
         arena: LayoutLike = None,
         render_mode: str | None = None,
+        *,
+        dial: "Dial | None" = None,
         **options: Any,
     ) -> None:
         if render_mode == "human":
             options.setdefault("agent_time", FRAME_TIME)
         self.url, self.settings = checked_url(url), Settings.checked(**options)
-        self.layout = load_layout(arena)
+        self.layout, self._dial = load_layout(arena), dial
         self.task = GoalTask(self.layout.arena, 1)
+        stretched = stretched_obstacles(self.layout, self.settings.slip, FOOTPRINT)
+        self._stretched = Arena(2 * self.layout.arena.half_size, stretched - [0, 0, FOOTPRINT])
         space = self.action_space = gym.spaces.Box(-1, 1, (2,), np.float32)
         self.observation_space = self.task.observation_space
         self.scenery, self.render_mode = car_scenery("JetRacer", self.task), render_mode
@@ -84,7 +94,7 @@ class JetRacerEnv(gym.Env[Any, Any]):
     @property
     def shield_spec(self) -> dict[str, Any]:
         """The spec that `Shield` uses by default."""
-        return jetracer_spec(self.task.arena, self.settings)
+        return jetracer_spec(self.task.arena, self.settings, self.layout.start)
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
@@ -153,10 +163,10 @@ class JetRacerEnv(gym.Env[Any, Any]):
     def _connected(self) -> Link:
         old = self.link
         if old is None:
-            self.link = Link(self.url, self.settings)
+            self.link = Link(self.url, self.settings, dial=self._dial)
         elif not (old.connection.is_open and old.poses.is_current(old.connection.now())):
             old.close()
-            self.link = Link(self.url, self.settings, old.poses)
+            self.link = Link(self.url, self.settings, old.poses, self._dial)
         else:
             return old
         return self.link
@@ -204,7 +214,13 @@ class JetRacerEnv(gym.Env[Any, Any]):
             self.emergency_stop()
         if self.view is not None:
             self.view.record(self.state, action, info)
-        return within(self.task.observation_space, self.task.observe(states)[0]), info
+        observation = self.task.observe(states)[0]
+        if self._stretched is not None:
+            # A policy must see the room that the shield leaves it, or it waits at a gap for ever.
+            room = self._stretched.ranges(states[:, :2], states[:, 2:3] + RAY_ANGLES, FOOTPRINT)
+            rays = observation[-len(RAY_ANGLES) :]
+            rays[:] = np.minimum(rays, room[0] / RAY_RANGE)
+        return within(self.task.observation_space, observation), info
 
 
 def _wants_anchor(options: dict[str, Any]) -> bool:

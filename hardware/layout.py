@@ -4,6 +4,8 @@ import os
 from collections.abc import Mapping
 from typing import Any, NamedTuple, TypeAlias
 
+import numpy as np
+
 from zrls_gym._base.arrays import Floats, shaped
 from zrls_gym._base.errors import InputError, suggest
 from zrls_gym._base.files import PathLike
@@ -43,3 +45,18 @@ def load_layout(source: LayoutLike) -> Layout:
         raise InputError(f"{source} describes no arena: give its size, obstacles and start")
     arena = Arena(**{key: data[key] for key in ("size", "obstacles") if key in data})
     return Layout(arena, shaped("arena start", data.get("start", (0, 0, 0)), (3,)))
+
+
+def stretched_obstacles(layout: Layout, slip: float, margin: float) -> Floats:
+    """Return the (x, y, radius) at which odometry places the obstacles, each with a margin.
+
+    Wheels that slip count too much, so all seems farther from the starting mark than it is. That
+    does no harm at a wall, but the far side of an obstacle reaches out to meet the car.
+
+    >>> stretched_obstacles(load_layout({"obstacles": [[0.9, 0, 0.18]]}), 0.1, 0.0)
+    array([[1. , 0. , 0.2]])
+    """
+    mark = np.append(layout.start[:2], 0.0)
+    return np.asarray(
+        mark + (layout.arena.obstacles + np.array([0, 0, margin]) - mark) / (1 - slip)
+    )

@@ -3,7 +3,8 @@
 import math
 import secrets
 from collections import deque
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import TYPE_CHECKING, TypeAlias
 
 from zrls_gym._base.arrays import Floats
 from zrls_gym.envs.car import MAX_STEERING, PERIOD, WHEELBASE
@@ -12,9 +13,15 @@ from zrls_gym.hardware.connection import Connection
 from zrls_gym.hardware.errors import HardwareError
 from zrls_gym.hardware.exits import ExitGuard
 from zrls_gym.hardware.messages import Message
+from zrls_gym.hardware.motion import Command, contradiction
 from zrls_gym.hardware.onboard.watchdog import HEARTBEAT_TOPIC, SILENCE
 from zrls_gym.hardware.poses import PoseTrack
 from zrls_gym.hardware.settings import Settings
+
+if TYPE_CHECKING:
+    from zrls_gym.hardware.emulator.simulated_time import SimulatedConnection
+
+Dial: TypeAlias = "Callable[[str], Connection | SimulatedConnection]"
 
 SETTLE_TIMEOUT = 5.0  # s
 
@@ -22,13 +29,11 @@ _POLL = 0.004  # s
 _AT_REST = 0.02  # m/s
 # The first message takes 0.3 s to arrive, and the shield assumes that the last few were stops.
 _WARM_UP = 6  # periods
-# Any car is moving after this many periods at this speed in m/s, and shows it within these seconds.
-_PUSHES, _PUSH, _FROZEN = 6, 0.2, 0.15
-
-
-class _Command(NamedTuple):
-    label: str
-    sent: float
+_RAW_THROTTLE = 35  # ms: every other message, which spares the car's computer
+_BLOCKED = (
+    "after an outage, rosbridge may still be held up by the lost connection, which the present "
+    "zrls.launch ends within 3 s"
+)
 
 
 class Link:
@@ -36,23 +41,38 @@ class Link:
 
     Args:
         before: the poses of an earlier link to the same car.
+        dial: opens the connection, by default a WebSocket.
     """
 
-    def __init__(self, url: str, settings: Settings, before: PoseTrack | None = None) -> None:
+    def __init__(
+        self,
+        url: str,
+        settings: Settings,
+        before: PoseTrack | None = None,
+        dial: "Dial | None" = None,
+    ) -> None:
         self.url, self.settings = url, settings
         self.poses = PoseTrack(settings.centre_ahead, before)
+        self.judges_motion = True
+        """Whether motion that contradicts the commands is a failure."""
         self.round_trips: deque[float] = deque(maxlen=50)
         """The seconds from each recent command to the watchdog's receipt."""
         self.halted = True
         self._heartbeat: float | None = None
-        self._unconfirmed: deque[_Command] = deque(maxlen=100)
-        self._newest: _Command | None = None
-        self._speeds: deque[float] = deque([0.0], maxlen=_PUSHES)
-        connection = self.connection = Connection(url)
+        self._unconfirmed: deque[Command] = deque(maxlen=100)
+        self._sent: deque[Command] = deque(maxlen=50)
+        self._lost: deque[Command] = deque(maxlen=50)
+        self._raw_poses = PoseTrack(0.0)
+        self._settled_at = math.inf
+        connection = self.connection = (dial or Connection)(url)
         kind = messages.TWIST_STAMPED if settings.watchdog else messages.TWIST
         connection.advertise(settings.commands_go_to, self._type(kind))
         pose_type = self._type(messages.POSE_TYPES[settings.pose_type])
         connection.subscribe(settings.pose_topic, pose_type, self._on_pose)
+        if settings.raw_topic:
+            connection.subscribe(
+                settings.raw_topic, pose_type, self._on_raw_pose, throttle_rate=_RAW_THROTTLE
+            )
         if settings.watchdog:
             connection.subscribe(HEARTBEAT_TOPIC, self._type(messages.HEADER), self._on_heartbeat)
         self._guard = ExitGuard(self.halt, self.close)
@@ -69,7 +89,7 @@ class Link:
             self._check_connection()
             problem = self._unsettled(now)
             if problem is None and period >= _WARM_UP:
-                self.halted = False
+                self.halted, self._settled_at = False, now
                 return self.poses.state(now)
         raise self._failure(str(problem))
 
@@ -87,7 +107,7 @@ class Link:
         command = self._send(speed, turn)
         # The caller may never come back: its episode ended in a wrapper, or its own code failed.
         self.connection.call_later(
-            SILENCE, lambda: self.stop() if self._newest is command else None
+            SILENCE, lambda: self.stop() if self._sent[-1] is command else None
         )
         if self.halted:  # by a signal or another thread, since the check
             self.stop()
@@ -99,6 +119,7 @@ class Link:
         for _ in range(round(self.settings.timeout / _POLL)):
             self._check()
             if self.poses.covers(time) and not self._commands_are_lost(time):
+                self._check_motion()
                 return self.poses.state(time)
             self.connection.sleep(_POLL)
         if self.poses.covers(time):
@@ -122,9 +143,9 @@ class Link:
         self.connection.close()
         self._guard.release()
 
-    def _send(self, speed: float, turn: float) -> _Command:
-        command = self._newest = _Command(secrets.token_hex(4), self.connection.now())
-        self._speeds.append(speed)
+    def _send(self, speed: float, turn: float) -> Command:
+        command = Command(secrets.token_hex(4), self.connection.now(), speed)
+        self._sent.append(command)
         message = messages.twist(speed, turn)
         if self.settings.watchdog:
             header = messages.header(self._heartbeat or 0.0, command.label, self.settings.ros)
@@ -139,38 +160,43 @@ class Link:
             if self.poses.jump and not self.halted:
                 self.halt()
 
+    def _on_raw_pose(self, message: Message) -> None:
+        if pose := messages.read_pose(message):
+            raw = self._raw_poses
+            raw.add(pose, self.connection.now())
+            if raw.jump:
+                self.poses.jump, raw.jump = self.poses.jump or raw.jump, None
+                self.halt()
+
     def _on_heartbeat(self, message: Message) -> None:
         self._heartbeat = messages.read_time(message)
         for count, command in enumerate(self._unconfirmed.copy(), 1):
             if command.label == message["frame_id"]:
                 self.round_trips.append(self.connection.now() - command.sent)
-                for _ in range(count):
-                    self._unconfirmed.popleft()
+                *skipped, _ = (self._unconfirmed.popleft() for _ in range(count))
+                # A late stop is obeyed, though not confirmed.
+                self._lost.extend(earlier for earlier in skipped if earlier.speed)
 
     def _commands_are_lost(self, now: float) -> bool:
         """Say whether three commands in a row have gone unconfirmed."""
         waiting = self._unconfirmed.copy()
         return len(waiting) >= 3 and now - waiting[0].sent > SILENCE + self.settings.latency
 
-    def _is_pushed(self) -> bool:
-        speeds = self._speeds.copy()
-        return min(speeds) >= _PUSH or max(speeds) <= -_PUSH
-
     def _unsettled(self, now: float) -> str | None:
         """Return why the car may not drive yet, if it may not."""
         settings = self.settings
         if not self.poses.count:
             kind = self._type(messages.POSE_TYPES[settings.pose_type])
-            return (
-                f"no {kind} arrives on {settings.pose_topic}: "
-                "start the car's driver, or set pose_topic, pose_type and ros"
-            )
+            mend = "start the car's driver, or set pose_topic, pose_type and ros"
+            if self._heartbeat is None:
+                mend = f"{_BLOCKED}; otherwise {mend}"
+            return f"no {kind} arrives on {settings.pose_topic}: {mend}"
         if not self.poses.covers(now):
             return f"the stamps on {settings.pose_topic} do not keep up with time: check its source"
         if settings.watchdog and self._heartbeat is None:
             return (
-                f"no watchdog is heard on {HEARTBEAT_TOPIC}: "
-                "start zrls.launch on the car, or turn the watchdog option off"
+                f"no watchdog is heard on {HEARTBEAT_TOPIC}: {_BLOCKED}; otherwise start "
+                "zrls.launch on the car"
             )
         if settings.watchdog and (len(self.round_trips) < 3 or self._commands_are_lost(now)):
             return (
@@ -188,16 +214,19 @@ class Link:
         if self.poses.jump:
             raise self._failure(
                 f"{self.poses.jump}, so the arena is no longer where it was: put the car on its "
-                "starting mark and start again"
-            )
-        # A filter or a tracker may go on stamping its last pose after its sensor has failed.
-        if self.poses.unchanged_for > _FROZEN and self._is_pushed():
-            raise self._failure(
-                f"the pose on {self.settings.pose_topic} is frozen although the car is told to "
-                "move: check its source, the battery, and that nothing holds the car"
+                "starting mark and start again, after an overflow with its power off and on"
             )
         if self.halted:
             raise self._failure("the car has been stopped: call reset() to drive on")
+
+    def _check_motion(self) -> None:
+        if self.judges_motion:
+            lost = set(self._lost.copy())
+            obeyed = [command for command in self._sent.copy() if command not in lost]
+            if found := contradiction(self.poses, obeyed, self._settled_at, self.settings):
+                # The car may be anywhere by now.
+                self.poses.jump = f"the pose on {self.settings.pose_topic} has been false"
+                raise self._failure(found)
 
     def _check_connection(self) -> None:
         if not self.connection.is_open:

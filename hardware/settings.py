@@ -15,7 +15,9 @@ USUAL_LATENCY = 0.025
 """The round trip in seconds through a real rosbridge, on a quiet network."""
 FRAME_TIME = 0.025
 """The `agent_time` of a loop that draws a frame between a state and the next command."""
+MAX_DEAD_BAND = 0.3  # m/s
 
+_QUICKEST_MOTOR = 0.08  # s
 _Topic = Annotated[str, Field(pattern=r"^/[A-Za-z][\w/]*$")]
 
 
@@ -44,6 +46,10 @@ class Settings(Options):
     """The keyword arguments of `JetRacerEnv`, which docs/hardware.md describes."""
 
     max_speed: Annotated[float, Field(ge=0.05, le=MAX_FORWARD)] = 0.5
+    min_speed: Annotated[float, Field(ge=0, le=MAX_DEAD_BAND)] = 0.105
+    motor_time: Annotated[float, Field(ge=0.1, le=1)] = 0.42
+    servo_time: Annotated[float, Field(ge=0.05, le=0.4)] = 0.18
+    max_slip: Annotated[float, Field(ge=0, le=0.2)] = 0.03
     latency: Annotated[float, Field(ge=0, le=0.12)] = USUAL_LATENCY
     agent_time: Annotated[float, Field(ge=0, le=0.06)] = 0.005
     timeout: Annotated[float, Field(ge=0.05, le=5)] = 0.2
@@ -65,6 +71,21 @@ class Settings(Options):
     def stop_delay(self) -> float:
         """The seconds for which the car obeys its last command once the link has gone."""
         return onboard.SILENCE + onboard.TICK if self.watchdog else self.driver_timeout
+
+    @property
+    def speed_lags(self) -> tuple[float, float]:
+        """The shortest and the longest time constant of the speed."""
+        return _QUICKEST_MOTOR, self.motor_time
+
+    @property
+    def slip(self) -> float:
+        """The largest share of the measured travel that the car may not have made."""
+        return self.max_slip if self.pose_type == "odometry" else 0.0
+
+    @property
+    def raw_topic(self) -> str | None:
+        """The unfiltered odometry behind the stock pose, in which an overflow shows as a jump."""
+        return "/odom_raw" if (self.pose_topic, self.pose_type) == ("/odom", "odometry") else None
 
     @property
     def centre_ahead(self) -> float:

@@ -1,135 +1,220 @@
-"""The shield's spec for a real car: `Car-v0`'s, seen late and through a coarse pose.
+"""The shield's spec for a real car, which is seen late and through a coarse pose.
 
-A command takes effect about a period after the state that it answers, and the measured speed is a
-mean over two periods. So each change is driven by a weighted sum of recent commands, with weights
-that follow from the latency, and its noise grows with the changes between those commands.
+A command takes effect about a period after the state that it answers, the motor and the servo lag,
+and the measured speed is a mean over two periods. So each change is driven by a weighted sum of
+recent commands. The weights are those of a middling car, and the learned coefficients say how much
+quicker or slower this one is. All noise vanishes at rest, where only the sensor's error is left.
 
 The guarantee is "empirical": the noise bounds were fitted to the emulator, and no network is bound
 to keep to a latency.
 """
 
-import math
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
 
 from zrls_gym._base.arrays import Floats
 from zrls_gym.envs.arena import Arena
-from zrls_gym.envs.car import MAX_REVERSE, MAX_STEERING, PERIOD, WHEELBASE, speed_lag
+from zrls_gym.envs.car import MAX_REVERSE, MAX_STEERING, PERIOD, WHEELBASE
 from zrls_gym.envs.goal_task import FOOTPRINT
-from zrls_gym.envs.simulation import packaged_spec
-from zrls_gym.hardware.poses import POSE_DELAY, SPEED_WINDOW
+from zrls_gym.hardware.layout import Layout, stretched_obstacles
+from zrls_gym.hardware.poses import POSE_DELAY
+from zrls_gym.hardware.responses import (
+    Effect,
+    carried,
+    closed,
+    on_speed,
+    on_steering,
+    on_travel,
+    weights,
+)
 from zrls_gym.hardware.settings import Settings
-from zrls_gym.spec.expressions import MAX_LAG
 
 LATENCY_SLACK = 0.025
 """The seconds by which a command may take effect sooner or later than the latency says."""
 
 _DRIVER_DELAY = 0.01  # s: half of its frame
-_POSE_MARGIN = 0.01  # m for quantisation, and for the path between two states
-_STAND_OFF = 0.005  # m
+_GAIN = 0.92  # of the speed, against the command
+_MOTOR_LAG = 0.12  # s: the timing of the commands matters most to a quick car
+_QUICKEST_SERVO = 0.03  # s
+_SENSOR = {"x": 0.0008, "y": 0.0008, "psi": 0.001, "v": 0.004}  # from steps of 1 mm and 1 mrad
+_MARGIN = 0.003  # m for the path between two states
+_STAND_OFF = 0.001  # m
 _CRAWL = 0.15  # m/s
-_ROLL = 0.5  # s: with 3 kg on board, the car rolls less than this times its speed
-_GAIN, _TIME_CONSTANT = 0.9, 0.32  # a middling car, which the coefficients then correct
-# Of the mean speed over the last window, the share that is left in that over the next period.
-_CARRIED = (
-    SPEED_WINDOW
-    / PERIOD
-    * math.expm1(-PERIOD / _TIME_CONSTANT)
-    / -math.expm1(SPEED_WINDOW / _TIME_CONSTANT)
-)
+
+_Terms = dict[str, tuple[float, float, float]]
+"""Each term's (low, high, drift)."""
 
 
-def jetracer_spec(arena: Arena, settings: Settings) -> dict[str, Any]:
-    """Return the spec of a car with these settings in an arena."""
-    delay = POSE_DELAY + settings.agent_time + settings.latency + _DRIVER_DELAY
-    # Any stop may be the watchdog's, before which the last command runs on for this many periods.
-    hold = settings.stop_delay / PERIOD - 1
-    spec = packaged_spec("car")
-    # The fallback is what every stop does, so a plan holds whoever stops the car.
-    spec.update(guarantee="empirical", fallback={"speed": 0, "steer": 0}, **_limits(arena, delay))
-    spec["define"] = _definitions(settings, delay)
-    spec["model"] = {
+def command_delay(agent_time: float, latency: float) -> float:
+    """Return the seconds from the moment that a state describes until its command acts."""
+    return POSE_DELAY + agent_time + latency + _DRIVER_DELAY
+
+
+def jetracer_spec(
+    arena: Arena, settings: Settings, start: Sequence[float] | Floats = (0.0, 0.0, 0.0)
+) -> dict[str, Any]:
+    """Return the spec of a car with these settings, whose starting mark in the arena is `start`."""
+    seconds = command_delay(settings.agent_time, settings.latency)
+    delay = max(1, int((seconds - _DRIVER_DELAY / 2) / PERIOD))
+    fraction = seconds - delay * PERIOD
+    # Any stop may be the watchdog's, before which the last command runs on for this long.
+    hold = settings.stop_delay - PERIOD
+    model = {
         "x": _position("cos(psi)", "sin(psi)", "-", hold),
         "y": _position("sin(psi)", "cos(psi)", "", hold),
-        "psi": _output(
-            "0.002 + 0.012*abs(v) + (0.025 + 0.25*abs(v))*turn_jitter + 0.25*abs(turn)*push_jitter",
-            {
-                "pace*turn": (0.33, 0.55, 1e-4),
-                "gap*turn": (-0.05, 0.06, 2e-4),
-                "pace": (-0.03, 0.03, 4e-5),
-                "held_turn": _up_to(hold * PERIOD / WHEELBASE),
-            },
-        ),
-        "v": _output(
-            "0.007 + 0.26*drive_jitter",
-            {
-                f"{_GAIN}*drive - v": (0.18, 0.42, 5e-4),  # covers a payload of up to 3 kg
-                "drive": (-0.03, 0.04, 7e-5),
-                "held": _up_to(hold * float(speed_lag(0.0, PERIOD))),
-            },
-        ),
+        "psi": _heading(hold),
+        "v": _speed(settings),
     }
-    return spec
-
-
-def _definitions(settings: Settings, delay: float) -> dict[str, str]:
-    cap, slope = settings.max_speed, f"tan({MAX_STEERING}*steer)"
+    pending = delay + len(
+        np.trim_zeros(weights(on_speed, _MOTOR_LAG, fraction + LATENCY_SLACK), "b")
+    )
+    walls, obstacles = (
+        arena.half_size - FOOTPRINT - _MARGIN,
+        _obstacles(Layout(arena, np.array(start)), settings),
+    )
     return {
-        # `commands`, clamped to the cap.
-        "command": f"(abs(speed + {cap / MAX_REVERSE:g}) + abs(speed))/4 - abs(speed - {cap:g})/2",
-        "is_stop": "exp(-1e6*speed**2)",
+        "states": ["x", "y", "psi", "v"],
+        "inputs": ["speed", "steer"],
+        "angles": ["psi"],
+        "units": {"x": "m", "y": "m", "psi": "rad", "v": "m/s"},
+        "guarantee": "empirical",
+        "sensor": dict(_SENSOR),
+        "delay": delay,
+        "dead_band": {"speed": [-settings.min_speed / MAX_REVERSE, settings.min_speed]},
+        "horizon": 20,
+        # The fallback is what every stop does, so a plan holds whoever stops the car.
+        "fallback": {"speed": 0, "steer": 0},
+        "safe": _clear_of(walls, obstacles, ""),
+        # Home is a crawl, with no command on its way and room to roll out in any direction.
+        "home": [
+            f"{-_CRAWL} <= v <= {_CRAWL}",
+            " + ".join(_lagged("abs(speed)", lag) for lag in range(1, pending)) + " <= 0.001",
+            *_clear_of(walls, obstacles, f"{_roll(settings):.2f}*abs(v) + {_STAND_OFF}"),
+        ],
+        "define": _definitions(settings, fraction),
+        "model": model,
+    }
+
+
+def _definitions(settings: Settings, fraction: float) -> dict[str, str]:
+    cap, slope = settings.max_speed, f"tan({MAX_STEERING}*steer)"
+    least = settings.min_speed - 1e-6
+    quick, slow = (
+        weights(on_steering, lag, fraction) for lag in (_QUICKEST_SERVO, settings.servo_time)
+    )
+    # The next mean speed of the quickest and of the slowest car: shares of v and of each command.
+    brisk, sluggish = (
+        np.append(carried(lag), _GAIN * (1 - carried(lag)) * weights(on_travel, lag, fraction))
+        for lag in settings.speed_lags
+    )
+    pace, pace_lag = (sluggish + brisk) / 2, (sluggish - brisk) / 2
+    return {
+        "command": f"clip(max(speed, {MAX_REVERSE}*speed), {-cap:g}, {cap:g})",
+        # A command within the dead band may or may not move the car.
+        "doubtful": f"abs(command)*(1 - sign(abs(command) - {least:g}))/2",
+        "is_on": "sign(abs(speed))",
         # A driver that takes a yaw rate cannot be told to steer at a speed of zero.
-        "slope": slope if settings.steering == "angle" else f"{slope}*(1 - is_stop)",
+        "slope": slope if settings.steering == "angle" else f"{slope}*is_on",
         "command_change": "abs(command - prev(command))",
         "slope_change": "abs(slope - prev(slope))",
-        **_delayed("drive", "command", _effect_on_speed, delay),
-        **_delayed("push", "command", _effect_on_travel, delay),
-        **_delayed("turn", "slope", lambda time: np.heaviside(time, 0.0), delay),
-        # The mean speed over the coming period, and how far the motor is from its target.
-        "pace": f"{_CARRIED:.3f}*v + {_GAIN * (1 - _CARRIED):.3f}*push",
-        "gap": f"{_GAIN}*push - v",
-        "held": "is_stop*prev(command)",
-        "held_turn": "is_stop*pace*prev(slope)",
+        "drive": _sum("command", weights(on_speed, _MOTOR_LAG, fraction)),
+        "drive_doubt": _sum("doubtful", weights(on_speed, _MOTOR_LAG, fraction)),
+        "drive_jitter": _sum("command_change", _jitter(on_speed, _MOTOR_LAG, fraction)),
+        "powered": _sum("is_on", weights(on_speed, _MOTOR_LAG, fraction)),
+        "push_doubt": _sum("doubtful", weights(on_travel, _MOTOR_LAG, fraction)),
+        "push_jitter": _sum("command_change", _jitter(on_travel, _MOTOR_LAG, fraction)),
+        # The wheels' slope, and how it differs behind a slower servo.
+        "turn": _sum("slope", (slow + quick) / 2),
+        "turn_lag": _sum("slope", (slow - quick) / 2),
+        "turn_jitter": _sum("slope_change", _jitter(on_steering, 0.08, fraction)),
+        # The mean speed over the coming period, and how it differs behind a slower motor.
+        "pace": f"{pace[0]:.3f}*v + {_sum('command', pace[1:])}",
+        "pace_lag": f"{pace_lag[0]:.3f}*v + {_sum('command', pace_lag[1:])}",
+        "rush": "abs(pace) + 3*abs(pace_lag)",
+        "held": "(1 - sign(abs(speed) + abs(steer)))*prev(command)",
     }
 
 
 def _position(along: str, across: str, sign: str, hold: float) -> dict[str, Any]:
+    # The centre swings out in a turn, and the arc bends away from the heading.
+    swing = f"{sign}{across}*(0.47 + {0.47 * PERIOD / WHEELBASE:.3f}*pace)"
+    course = f"({along} + {swing}*turn)"
     return _output(
-        f"0.0015 + 0.005*abs(v) + 0.025*abs({along})*push_jitter"
-        f" + abs({across})*(0.004 + 0.03*abs(v))*turn_jitter",
+        f"0.001*abs(v) + abs({along})*(0.035*push_jitter + 0.004*abs(pace_lag) + 0.09*push_doubt)"
+        f" + abs({across})*(0.015*rush*turn_jitter + 0.005*push_jitter)",
         {
-            f"pace*{along}": (0.095, 0.105, 1e-5),
-            f"gap*{along}": (-0.012, 0.015, 5e-5),  # a heavier or a lighter car
-            f"{sign}pace*turn*{across}": (0.04, 0.07, 0),  # the centre swings out in a turn
-            f"{sign}pace*{across}": (-0.004, 0.004, 5e-6),  # steering trim
-            # The rest of a held command's travel comes through v.
-            f"held*{along}": _up_to(hold * PERIOD * (1 - _CARRIED)),
-            f"{sign}held_turn*{across}": _up_to(hold * PERIOD / 2),
+            f"{course}*pace": (0.096, 0.105, 0),
+            f"{course}*pace_lag": (-PERIOD, PERIOD, 3e-5),
+            f"{swing}*pace*turn": (-0.012, 0.012, 0),
+            f"{swing}*pace*turn_lag": (-0.11, 0.11, 0),
+            f"{sign}{across}*pace": (-0.002, 0.002, 0),  # steering trim
+            f"{along}*held": _up_to(hold),
+            f"{sign}{across}*held*prev(slope)": _up_to(hold / 2),
         },
     )
 
 
-def _limits(arena: Arena, delay: float) -> dict[str, Any]:
-    """Return `safe`, and a `home` that is a crawl, with no command on its way and room to roll."""
-    lags = range(1, len(np.trim_zeros(_weights(_effect_on_speed, delay), "b")))
-    rest = f"x + {_ROLL}*v*cos(psi)", f"y + {_ROLL}*v*sin(psi)"
-    return {
-        "safe": arena.constraints(FOOTPRINT + _POSE_MARGIN),
-        "home": [
-            f"{-_CRAWL} <= v <= {_CRAWL}",
-            " + ".join(_lagged("abs(speed)", lag) for lag in lags) + " <= 0.001",
-            *arena.constraints(FOOTPRINT + _POSE_MARGIN + _STAND_OFF, *rest),
-        ],
-    }
+def _heading(hold: float) -> dict[str, Any]:
+    return _output(
+        "0.005*abs(v) + 0.25*rush*turn_jitter + 0.6*abs(pace_lag*turn_lag)"
+        " + (0.22*push_jitter + 0.4*push_doubt)*(abs(turn) + turn_jitter)",
+        {
+            "pace*turn": (0.3, 0.52, 5e-5),
+            "pace_lag*turn": (-0.48, 0.48, 1e-4),
+            "pace*turn_lag": (-0.45, 0.45, 0),
+            "pace": (-0.03, 0.03, 4e-5),
+            "held*prev(slope)": _up_to(hold / WHEELBASE),
+        },
+    )
 
 
-def _output(noise: str, terms: dict[str, tuple[float, float, float]]) -> dict[str, Any]:
-    """Return a `[model.NAME]` table from each term's (low, high, drift)."""
+def _speed(settings: Settings) -> dict[str, Any]:
+    quickest, slowest = map(closed, settings.speed_lags)
+    return _output(
+        "(0.03 - 0.022*powered)*abs(v) + 0.33*drive_jitter + 0.6*drive_doubt",
+        {
+            f"{_GAIN}*drive - (0.92 + 0.08*powered)*v": (slowest, quickest, 5e-5),
+            "drive": (-0.05, 0.05, 5e-5),
+        },
+    )
+
+
+def _roll(settings: Settings) -> float:
+    """Return the seconds that, times a crawl, bound how far any car of the spec rolls on."""
+    longest = settings.speed_lags[1]
+    return 1.35 * PERIOD * carried(longest) / (0.92 * closed(longest) - 0.03)
+
+
+def _obstacles(layout: Layout, settings: Settings) -> Floats:
+    """Return the (x, y, radius) of discs that the measured centre must keep out of."""
+    obstacles = layout.arena.obstacles + np.array([0, 0, FOOTPRINT + _MARGIN])
+    if not settings.slip:
+        return obstacles
+    # Only the tracked point's path is stretched, and not the car's length.
+    margin = FOOTPRINT + _MARGIN + 2 * settings.slip * abs(settings.centre_ahead)
+    return np.vstack([obstacles, stretched_obstacles(layout, settings.slip, margin)])
+
+
+def _clear_of(walls: Floats, obstacles: Floats, room: str) -> list[str]:
+    """Return constraints that keep the centre this much `room`, an expression, from everything."""
+    bounds = zip("xy", walls.round(4).tolist(), strict=True)
+    less = f" - ({room})" if room else ""
+    return [
+        *(
+            f"abs({n}) + {room} <= {end}" if room else f"{-end} <= {n} <= {end}"
+            for n, end in bounds
+        ),
+        *(f"hypot(x{-x:+.4f}, y{-y:+.4f}){less} >= {radius:.4f}" for x, y, radius in obstacles),
+    ]
+
+
+def _output(noise: str, terms: _Terms) -> dict[str, Any]:
+    """Return a `[model.NAME]` table."""
     return {
         "noise": noise,
-        "terms": {term: [low, high] for term, (low, high, _) in terms.items()},
+        "terms": {term: [round(low, 4), round(high, 4)] for term, (low, high, _) in terms.items()},
         "drift": [drift for _, _, drift in terms.values()],
     }
 
@@ -139,44 +224,15 @@ def _up_to(most: float) -> tuple[float, float, float]:
     return 0.0, round(most, 4), round(most, 4)
 
 
-def _effect_on_speed(time: Floats) -> Floats:
-    """Weigh the motor's target at each time from a state by its part in the next measured speed."""
-    left = math.exp(-PERIOD / _TIME_CONSTANT)
-    return _mean_speed(time, PERIOD, SPEED_WINDOW) - left * _mean_speed(time, 0, SPEED_WINDOW)
+def _jitter(effect: Effect, lag: float, fraction: float) -> Floats:
+    """Return the most weight that a late or an early command moves from each one to the next."""
+    usual, *others = (weights(effect, lag, fraction + sign * LATENCY_SLACK) for sign in (0, -1, 1))
+    return np.asarray(np.abs(np.cumsum(others - usual, axis=1)).max(axis=0))
 
 
-def _effect_on_travel(time: Floats) -> Floats:
-    """The same, by its part in the distance covered in the next period."""
-    return _mean_speed(time, PERIOD, PERIOD) - _CARRIED * _mean_speed(time, 0, SPEED_WINDOW)
-
-
-def _mean_speed(time: Floats, end: float, window: float) -> Floats:
-    """Return the mean speed in a window, after an impulse of the motor's target at each time."""
-    first, last = (np.maximum(edge - time, 0) / _TIME_CONSTANT for edge in (end - window, end))
-    return np.asarray((np.exp(-first) - np.exp(-last)) / window)
-
-
-def _weights(effect: Callable[[Floats], Floats], delay: float) -> Floats:
-    """Return the share of an effect that is due to this step's command, the last one's, ..."""
-    times = np.arange(-SPEED_WINDOW, PERIOD, 0.001) + 0.0005
-    lags = np.ceil((delay - times) / PERIOD).astype(np.int64)
-    shares = np.bincount(lags, effect(times), minlength=MAX_LAG)
-    return np.asarray(np.diff((shares.cumsum() / shares.sum()).round(2), prepend=0.0))
-
-
-def _delayed(
-    name: str, signal: str, effect: Callable[[Floats], Floats], delay: float
-) -> dict[str, str]:
-    """Define a signal as it acts on a step, and the most that jitter can change that."""
-    usual, *others = (_weights(effect, delay + sign * LATENCY_SLACK) for sign in (0, -1, 1))
-    # Moving the switch from one command to the next moves this much weight between them.
-    moved = np.abs(np.cumsum(others - usual, axis=1)).max(axis=0)
-    return {name: _sum(signal, usual), f"{name}_jitter": _sum(f"{signal}_change", moved)}
-
-
-def _sum(signal: str, weights: Iterable[float]) -> str:
-    kept = ((lag, weight) for lag, weight in enumerate(weights) if weight > 1e-9)
-    return " + ".join(f"{weight:.2f}*{_lagged(signal, lag)}" for lag, weight in kept)
+def _sum(signal: str, shares: Iterable[float]) -> str:
+    kept = ((lag, share) for lag, share in enumerate(shares) if abs(share) > 1e-9)
+    return " + ".join(f"{share:.3g}*{_lagged(signal, lag)}" for lag, share in kept)
 
 
 def _lagged(signal: str, lag: int) -> str:

@@ -16,17 +16,19 @@ from zrls_gym.envs.car import PERIOD
 from zrls_gym.envs.drawing.window import require_display
 from zrls_gym.envs.policies import KINDS, Policy, scripted_policy
 from zrls_gym.experiments.drive import options
-from zrls_gym.experiments.drive.check import CRAWL, check_car
+from zrls_gym.experiments.drive.check_report import report_checks
 from zrls_gym.experiments.drive.loop import Drive
 from zrls_gym.experiments.drive.options import wiring
+from zrls_gym.experiments.drive.rehearsal import rehearse
 from zrls_gym.experiments.drive.window import DriveWindow
 from zrls_gym.experiments.report import JsonFlag, print_table, to_json
 from zrls_gym.experiments.rollout import figure_rows
 from zrls_gym.experiments.training.run_options import given
 from zrls_gym.experiments.training.runs import load_run
-from zrls_gym.hardware.emulated_bridge import MOCAP_TOPIC
-from zrls_gym.hardware.emulated_car import Scenario
-from zrls_gym.hardware.emulator import Emulator
+from zrls_gym.hardware.emulator.bridge import MOCAP_TOPIC
+from zrls_gym.hardware.emulator.car import Scenario
+from zrls_gym.hardware.emulator.server import Emulator
+from zrls_gym.hardware.emulator.simulated_time import SimulatedCar
 from zrls_gym.hardware.errors import HardwareError
 from zrls_gym.hardware.link import Link
 from zrls_gym.hardware.settings import FRAME_TIME, Settings, checked_url
@@ -46,7 +48,12 @@ def command(
     check: Annotated[
         bool, typer.Option("--check", help="Test the link and the wiring, and drive no policy.")
     ] = False,
-    yes: Annotated[bool, typer.Option("--yes", help="Let --check move the car unasked.")] = False,
+    yes: Annotated[
+        bool,
+        typer.Option(
+            "--yes", help="Let --check move the car unasked, and take --spec unrehearsed."
+        ),
+    ] = False,
     policy: Annotated[
         str | None, typer.Option(help=f"One of {', '.join(POLICIES)}. Default: keyboard.")
     ] = None,
@@ -92,27 +99,55 @@ def command(
     jump_at: options.JumpAt = None,
     jump_by: options.JumpBy = None,
     odometry_drift: options.OdometryDrift = None,
+    servo_lag: options.ServoLag = None,
+    speed_lag: options.SpeedLag = None,
+    dead_band: options.DeadBand = None,
+    slip: options.Slip = None,
+    encoders_fail_at: options.EncodersFailAt = None,
+    motor_fails_at: options.MotorFailsAt = None,
+    min_speed: Annotated[
+        float | None, wiring("The least command in m/s that surely moves it. Default: 0.105.")
+    ] = None,
+    motor_time: Annotated[
+        float | None, wiring("The longest speed lag in seconds, with its load. Default: 0.42.")
+    ] = None,
+    servo_time: Annotated[
+        float | None, wiring("The longest servo lag in seconds. Default: 0.18.")
+    ] = None,
+    max_slip: Annotated[
+        float | None, wiring("The share by which odometry may count too far. Default: 0.03.")
+    ] = None,
+    simulated_time: options.SimulatedTime = False,
 ) -> int:
     """Drive a JetRacer under the shield, by keyboard or by a trained or scripted policy."""
     chosen = given(**context.params)
     wired = {name: chosen[name] for name in Settings.model_fields if name in chosen}
     scenario = {name: chosen[name] for name in Scenario.model_fields if name in chosen}
-    _refuse_conflicts(chosen, emulated_only=sorted(scenario.keys() - wired.keys() - {"seed"}))
+    emulated_only = sorted(scenario.keys() - wired.keys() - {"seed"})
+    _refuse_conflicts(chosen, emulated_only + ["simulated_time"] * simulated_time)
     if emulator and pose_type == "mocap":
         wired.setdefault("pose_topic", MOCAP_TOPIC)
     settings = Settings.checked(**wired)
 
     with ExitStack() as stack:
-        car = stack.enter_context(Emulator(0, arena, **scenario)) if emulator else None
+        car: Emulator | SimulatedCar | None = None
+        if simulated_time:
+            car = SimulatedCar(arena, **scenario)
+        elif emulator:
+            car = stack.enter_context(Emulator(0, arena, **scenario))
         url = checked_url(car.url if car else url)
+        dial = car.dial if isinstance(car, SimulatedCar) else None
         if check:
-            return _check(stack.enter_context(closing(Link(url, settings))), yes, as_json)
+            link = stack.enter_context(closing(Link(url, settings, dial=dial)))
+            return report_checks(link, yes, as_json)
         policies = _policies(policy, run, seed)
-        shown = _has_view(policies is None, view)
+        shown = _has_view(policies is None, False if simulated_time else view)
         if shown:
             wired = {"render_mode": "rgb_array", "agent_time": FRAME_TIME, **wired}
-        env = gym.make("zrls_gym/JetRacer-v0", url=url, arena=arena, **wired)
+        env = gym.make("zrls_gym/JetRacer-v0", url=url, arena=arena, dial=dial, **wired)
         env = stack.enter_context(Shield(env, spec) if shield else env)
+        if spec is not None and not yes:
+            rehearse(spec, arena, env.get_wrapper_attr("settings"), scenario)
         if shown:
             window = stack.enter_context(closing(DriveWindow(env, steered=policies is None)))
             drive = Drive(env, policies or (lambda _: window.keyboard), window)
@@ -129,6 +164,8 @@ def _refuse_conflicts(chosen: dict[str, Any], emulated_only: list[str]) -> None:
     if emulated_only and not chosen["emulator"]:
         flag = emulated_only[0].replace("_", "-")
         raise InputError(f"--{flag} acts on the emulated car: leave it out, or use --emulator")
+    if chosen["simulated_time"] and chosen.get("view"):
+        raise InputError("--simulated-time is too quick to watch: leave out it or --view")
     if math.isnan(chosen.get("seconds", 0)):
         raise InputError("--seconds is NaN: give a number")
     if "run" in chosen and "policy" in chosen:
@@ -153,7 +190,9 @@ def _policies(name: str | None, run: Path | None, seed: int) -> Callable[[int], 
 
 def _has_view(steered: bool, asked: bool | None) -> bool:
     if steered and asked is False:
-        raise InputError("the keyboard works through the view: leave out --no-view")
+        raise InputError(
+            "the keyboard works through the view, in real time: give a --policy or a --run"
+        )
     if steered or asked:
         require_display(_NO_DISPLAY)
         return True
@@ -165,7 +204,12 @@ def _has_view(steered: bool, asked: bool | None) -> bool:
 
 
 def _drive(
-    drive: Drive, steps: float, seed: int, out: Path | None, car: Emulator | None, as_json: bool
+    drive: Drive,
+    steps: float,
+    seed: int,
+    out: Path | None,
+    car: Emulator | SimulatedCar | None,
+    as_json: bool,
 ) -> int:
     code, error = 0, None
     try:
@@ -179,6 +223,8 @@ def _drive(
     except SystemExit:
         code = 128 + signal.SIGTERM
     figures = {**drive.figures(), **(car.figures() if car else {})}
+    if not code and figures.get("violations", 0) + figures.get("true_violations", 0):
+        code, error = 1, "it touched a wall or an obstacle"
     if as_json:
         print(to_json({**figures, "log": drive.folder and str(drive.folder), "error": error}))
     elif drive.folder is not None:
@@ -187,29 +233,3 @@ def _drive(
     if error:
         print(f"zrls: the car was stopped, because {error}", file=sys.stderr)
     return code
-
-
-def _check(link: Link, yes: bool, as_json: bool) -> int:
-    checks = list(check_car(link, lambda: yes or _ask()))
-    failed = [check for check in checks if check.passed is False]
-    if as_json:
-        rows = [{**c._asdict(), "mend": c.mend if c in failed else None} for c in checks]
-        print(to_json({"url": link.url, "checks": rows}))
-    else:
-        words = {True: "ok", False: "FAILED", None: "skipped"}
-        table = [[check.name, words[check.passed], check.found] for check in checks]
-        print_table(f"The car at {link.url}", ["check", "result", "found"], table)
-        for check in failed:
-            print(f"{check.name}: {check.mend}")
-    return int(bool(failed))
-
-
-def _ask() -> bool:
-    print(
-        f"The car will crawl 0.25 m forward and left at {CRAWL} m/s, unshielded, and then back. "
-        "Is there a metre of free floor all round it? [y/N] ",
-        end="",
-        file=sys.stderr,
-        flush=True,
-    )
-    return sys.stdin.readline().strip().lower() in ("y", "yes")

@@ -10,8 +10,8 @@ import typer
 
 from zrls_gym.experiments.drive import options
 from zrls_gym.experiments.report import JsonFlag, print_table, to_json
-from zrls_gym.hardware.emulated_car import Scenario
-from zrls_gym.hardware.emulator import Emulator
+from zrls_gym.hardware.emulator.car import Scenario
+from zrls_gym.hardware.emulator.server import Emulator
 
 
 def command(
@@ -35,6 +35,12 @@ def command(
     jump_at: options.JumpAt = None,
     jump_by: options.JumpBy = None,
     odometry_drift: options.OdometryDrift = None,
+    servo_lag: options.ServoLag = None,
+    speed_lag: options.SpeedLag = None,
+    dead_band: options.DeadBand = None,
+    slip: options.Slip = None,
+    encoders_fail_at: options.EncodersFailAt = None,
+    motor_fails_at: options.MotorFailsAt = None,
 ) -> None:
     """Serve a simulated JetRacer over the rosbridge protocol, on 127.0.0.1."""
     scenario = {name: context.params[name] for name in Scenario.model_fields}

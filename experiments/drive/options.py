@@ -27,6 +27,32 @@ Latency: TypeAlias = Annotated[
     float | None, wiring("The round trip to the car. Default: 0.025.", metavar="SECONDS")
 ]
 
+SimulatedTime: TypeAlias = Annotated[
+    bool,
+    typer.Option(
+        "--simulated-time",
+        help="Run it with no socket, as fast as can be, and repeatably.",
+        rich_help_panel="The emulator",
+    ),
+]
+ServoLag: TypeAlias = Annotated[
+    float | None, _emulated("The steering's time constant. Default: 0.1.", "SECONDS")
+]
+SpeedLag: TypeAlias = Annotated[
+    float | None, _emulated("The speed's time constant. Default: 0.18.", "SECONDS")
+]
+DeadBand: TypeAlias = Annotated[
+    float | None, _emulated("A smaller command moves nothing. Default: 0.06.", "M/S")
+]
+Slip: TypeAlias = Annotated[
+    float | None, _emulated("Of the wheels' travel, what is lost. Default: 0.02.", "SHARE")
+]
+EncodersFailAt: TypeAlias = Annotated[
+    float | None, _emulated("Stop the encoders, this long after it first moves.", "SECONDS")
+]
+MotorFailsAt: TypeAlias = Annotated[
+    float | None, _emulated("Stop the motor, this long after it first moves.", "SECONDS")
+]
 Payload: TypeAlias = Annotated[float | None, _emulated("A load, which lengthens braking.", "KG")]
 PayloadAt: TypeAlias = Annotated[
     float | None, _emulated("Add it this long after the car first moves.", "SECONDS")

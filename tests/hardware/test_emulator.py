@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 from tests.hardware.simulated_time import OPEN_FLOOR, SimulatedConnection, make_bridge
-from zrls_gym.envs.car import speed_lag
 from zrls_gym.hardware import messages
+from zrls_gym.hardware.poses import travel
 
 ODOMETRY = messages.POSE_TYPES["odometry"]
 
@@ -40,7 +40,7 @@ def test_the_streams_have_the_real_rates_steps_and_zero_twist():
     assert {message["twist"]["twist"]["linear"]["x"] for message in filtered} == {0.0}
     speeds = np.array([message["twist"]["twist"]["linear"]["x"] for message in raw])
     assert speeds / 0.05 == pytest.approx((speeds / 0.05).round())
-    assert speeds[-1] == pytest.approx(0.4)
+    assert speeds[-1] == pytest.approx(0.35)
     thousandths = 1000 * np.array([messages.read_pose(message)[1:] for message in raw + filtered])
     assert thousandths == pytest.approx(thousandths.round(), abs=1e-6)
     assert thousandths.max() > 1000
@@ -145,14 +145,63 @@ def test_a_scenario_counts_from_the_first_move():
     assert car.odometry(0.0, raw=False).x == pytest.approx(car.state[0] + 3, abs=0.01)
 
 
-@pytest.mark.parametrize("payload", [0.0, 2.0])
-def test_the_car_has_the_simulated_cars_lag(payload):
-    connection, car = connect(payload=payload)
-    drive(connection, 0.5, 0.0, 1.0)
-    drive(connection, 0.0, 0.0, 0.1)
-    before = car.state[3]
-    connection.sleep(0.1)
-    assert 1 - car.state[3] / before == pytest.approx(speed_lag(payload, 0.1))
+@pytest.mark.parametrize(
+    ("car", "lags"),
+    [({}, (0.18, 0.22)), ({"payload": 2}, (0.33, 0.37)), ({"speed_lag": 0.09}, (0.09, 0.11))],
+)
+def test_the_speed_lags_and_more_so_when_coasting(car, lags):
+    connection, car = connect(**car)
+    for command, lag in zip((0.5, 0.0), lags, strict=True):
+        speeds = []
+        for _ in range(3):
+            drive(connection, command, 0.0, 0.1)
+            speeds.append(car.state[3])
+        first, second = np.diff(speeds)
+        assert second / first == pytest.approx(math.exp(-0.1 / lag), rel=0.01)
+
+
+@pytest.mark.parametrize("lag", [0.0, 0.1, 0.3])
+def test_the_servo_lags_even_at_rest(lag):
+    connection, car = connect(servo_lag=lag)
+    drive(connection, 0.0, 0.4, 0.1)
+    left = 0.4 - car.wheel_angle
+    drive(connection, 0.0, 0.4, 0.1)
+    assert 0.4 - car.wheel_angle == pytest.approx(left * math.exp(-0.1 / lag) if lag else 0)
+    assert (left > 0.1) == (lag > 0)
+
+
+@pytest.mark.parametrize(("speed", "moves"), [(0.059, False), (-0.059, False), (0.06, True)])
+def test_a_command_within_the_dead_band_moves_nothing(speed, moves):
+    connection, car = connect()
+    drive(connection, speed, 0.0, 1.0)
+    assert (car.distance > 0) == moves
+
+
+def test_slip_makes_odometry_count_too_far_and_the_car_understeer():
+    connection, car = connect(slip=0.05, servo_lag=0)
+    drive(connection, 0.5, 0.3, 0.2)
+    assert math.hypot(*car.reckoned[:2]) == pytest.approx(car.distance / 0.95, rel=1e-3)
+    assert car.state[2] / car.distance == pytest.approx(0.85 * math.tan(0.3) / 0.24, rel=0.06)
+
+
+def test_dead_encoders_leave_the_heading_turning():
+    connection, car = connect(encoders_fail_at=0.5)
+    drive(connection, 0.5, 0.3, 0.6)
+    before = car.odometry(0.0, raw=False)
+    drive(connection, 0.5, 0.3, 1.0)
+    assert car.odometry(0.0, raw=False) == pytest.approx((*before[:3], car.state[2]), abs=1e-3)
+    assert car.state[2] > before.heading + 0.4
+
+
+def test_the_filter_hides_the_headings_overflow_and_then_moves_the_wrong_way():
+    connection, car = connect()
+    car.reckoned[2] = 32.5
+    heard = listen(connection, "/odom")
+    drive(connection, 0.5, 0.3, 2.0)
+    _, x, y, heading = np.array([messages.read_pose(message) for message in heard]).T
+    assert np.abs(np.diff(np.unwrap(heading))).max() < 0.05
+    ahead = travel(x, y, np.unwrap(heading))
+    assert ahead[8] > 0.01 > -0.01 > ahead[-1]
 
 
 def test_drops_lose_that_share_of_messages():

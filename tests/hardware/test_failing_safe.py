@@ -57,7 +57,6 @@ def stays_stopped(env, car):
 def test_a_fault_ends_the_step_and_stops_the_car_for_good(simulated, fault, phase):
     (env, bridge), (cause, message) = cruising(simulated), FAULTS[fault]
     env.unwrapped.link.connection.call_later(phase, lambda: cause(bridge))
-    env.unwrapped.link.connection.timers.sort(key=lambda timer: timer[0])
     began = bridge.car.time + phase
     with pytest.raises(HardwareError, match=message):
         repeat(env, FORWARD, 10)
@@ -96,7 +95,7 @@ def test_only_a_reset_drives_on_after_a_fault_and_the_arena_stays_put(simulated,
         repeat(env, FORWARD, 10)
     wait(env, 0.3)
     assert stays_stopped(env, bridge.car)
-    assert env.reset()[1]["state"] == pytest.approx(bridge.car.state, abs=0.01)
+    assert env.reset()[1]["state"] == pytest.approx(bridge.car.state, abs=0.015)
     assert repeat(env, FORWARD, 10)["state"][3] > 0.4
 
 
@@ -140,22 +139,14 @@ def test_top_speed_on_full_lock_is_no_jump_nor_is_the_heading_wrapping(simulated
     assert bridge.car.state[2] > 2 * math.tau
 
 
-def test_a_frozen_pose_with_fresh_stamps_stops_the_car(simulated):
-    env, bridge = cruising(simulated)
-    began, last = bridge.car.time, bridge.car.odometry(0.0, raw=False)
-    bridge.car.odometry = lambda time, raw: last._replace(time=time)
-    with pytest.raises(HardwareError, match="frozen"):
-        repeat(env, FORWARD, 10)
-    wait(env, 0.02)
-    assert 0 < bridge.car.stopped_at - began < 0.4
-
-
-def test_a_heavy_car_that_starts_or_reverses_slowly_is_not_frozen(simulated):
-    env, _ = simulated({"payload": 3.0, "latency": 0.12}, arena=OPEN_FLOOR, latency=0.12)
-    env.reset()
-    for steps in range(8, 18):
-        repeat(env, [0.2, 0.0], steps)
-        assert repeat(env, [-1.0, 0.0], steps)["state"][3] < 0
+@pytest.mark.parametrize("heard", [(), ("/odom",)])
+def test_a_bridge_that_an_outage_holds_up_is_not_blamed_on_the_watchdog(simulated, heard):
+    env, bridge = simulated()
+    broadcast = bridge._broadcast
+    bridge._broadcast = lambda topic: topic in heard and broadcast(topic)
+    with pytest.raises(HardwareError, match="after an outage") as failure:
+        env.reset()
+    assert " off" not in str(failure.value)
 
 
 def test_no_command_goes_out_if_the_poses_ceased_after_the_reset(simulated):

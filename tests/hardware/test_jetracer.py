@@ -27,7 +27,7 @@ def test_it_has_the_spaces_task_and_observation_of_the_simulated_car(simulated):
     observation, info = env.reset(seed=3)
     expected, twin_info = twin.reset(seed=3, options={"state": info["state"]})
     assert observation == pytest.approx(expected)
-    assert info.keys() == twin_info.keys() | {"overruns"}
+    assert info.keys() == twin_info.keys() - {"true_state"} | {"overruns"}
 
     goal, total = env.unwrapped.task.goals[0].copy(), 0.0
     for _ in range(8):
@@ -47,15 +47,27 @@ def test_it_has_the_spaces_task_and_observation_of_the_simulated_car(simulated):
     ],
 )
 def test_the_state_is_the_true_one_a_moment_ago_however_the_car_is_wired(simulated, car, options):
-    env, bridge = simulated(car, arena={**OPEN_FLOOR, "start": [3, -2, 2.5]}, **options)
+    arena = {**OPEN_FLOOR, "start": [3, -2, 2.5]}
+    env, bridge = simulated({**car, "slip": 0}, arena=arena, **options)
     assert env.reset()[1]["state"] == pytest.approx([3, -2, 2.5, 0], abs=0.005)
     for action in ([0.4, 1.0], [-0.8, -1.0]):
         state, truth = repeat(env, action, 25)["state"], bridge.car.state
         assert state[3] == pytest.approx(truth[3], abs=0.01)
         assert state[3] == pytest.approx(0.38 * np.sign(action[0]), abs=0.02)
-        assert math.dist(state[:2], truth[:2]) == pytest.approx(0.065 * 0.39, abs=0.005)
+        assert math.dist(state[:2], truth[:2]) == pytest.approx(0.085 * 0.39, abs=0.005)
         # Both arcs turn left, at the full lock's 0.5 m radius.
-        assert math.remainder(truth[2] - state[2], math.tau) == pytest.approx(0.05, abs=0.01)
+        assert math.remainder(truth[2] - state[2], math.tau) == pytest.approx(0.065, abs=0.01)
+
+
+def test_the_free_travel_is_the_least_that_slip_may_have_left(simulated):
+    arena = {"size": [9, 9], "obstacles": [[1.0, 0.0, 0.1]]}
+    seen = []
+    for slip in (0.0, 0.1):
+        env, _ = simulated(arena=arena, max_slip=slip)
+        env.reset()
+        env.unwrapped._frame += [2.0, 0.0, 0.0]  # as if it had driven past the obstacle
+        seen.append(1.5 * env.step([0.0, 0.0])[0][9])
+    assert seen == pytest.approx([2 - 1.28, 2 - 1.28 / 0.9], abs=1e-3)
 
 
 def test_the_stock_driver_gets_a_steering_angle_and_others_a_yaw_rate(simulated):
@@ -176,7 +188,7 @@ def test_a_crash_ends_the_episode_and_the_car_must_be_put_back(simulated):
 def test_dead_reckoning_drifts_across_resets_and_motion_capture_does_not(simulated):
     errors = []
     for options in ({}, MOCAP):
-        env, bridge = simulated({"odometry_drift": 0.05}, arena=OPEN_FLOOR, **options)
+        env, bridge = simulated({"odometry_drift": 0.05, "slip": 0}, arena=OPEN_FLOOR, **options)
         env.reset()
         repeat(env, [1.0, 0.0], 80)
         errors.append(math.dist(env.reset()[1]["state"][:2], bridge.car.state[:2]))

@@ -13,8 +13,9 @@ import pytest
 from tests.hardware.real_time import PATIENT, eventually
 from tests.hardware.simulated_time import OPEN_FLOOR
 from zrls_gym import InputError
-from zrls_gym.hardware import connection, emulated_car, messages
-from zrls_gym.hardware.emulator import Emulator
+from zrls_gym.hardware import connection, messages
+from zrls_gym.hardware.emulator import car as emulated_car
+from zrls_gym.hardware.emulator.server import Emulator
 from zrls_gym.hardware.errors import HardwareError
 
 websockets = pytest.importorskip("websockets.sync.client", reason="needs the hardware extra")

@@ -5,7 +5,7 @@ import copy
 import numpy as np
 import pytest
 
-from tests.hardware.simulated_time import repeat, wait
+from tests.hardware.simulated_time import faults, repeat, wait
 from zrls_gym import Learner, SafetyFilter
 from zrls_gym.envs.arena import Arena
 from zrls_gym.envs.car import commands
@@ -41,6 +41,8 @@ def clearance_if_the_link_died(bridge):
     ("car", "options"),
     [
         ({"payload": 2.0, "payload_at": 12.0}, {}),
+        (faults(0.5), {}),
+        ({**faults(1.5), "dead_band": 0.1}, {}),
         ({"payload": 3.0}, {"max_speed": 1.0}),
         ({"latency": 0.1}, {"latency": 0.1}),
         ({"steering": "yaw_rate"}, {"steering": "yaw_rate"}),
@@ -52,38 +54,57 @@ def test_a_hostile_policy_is_kept_safe_and_moving_and_crashes_unshielded(simulat
     jitter = np.random.default_rng(0)
     info = run(env, "hostile", 300, lambda: wait(env, jitter.uniform(0, 0.015)))
     assert bridge.car.violations == 0
-    assert bridge.car.least_clearance < 0.08
+    assert bridge.car.least_clearance < 0.1
     assert bridge.car.distance > 2.5
     assert info["shield_model_misses"] <= 3
-    # Those that edge away from an obstacle.
-    assert info["shield_uncertified_steps"] <= 30
+    assert info["shield_uncertified_steps"] <= 15
 
     env, bridge = simulated(car, **options)
     assert run(env, "hostile", 300)["cost"] == 1.0
     assert bridge.car.violations == 1
 
 
-@pytest.mark.parametrize(
-    ("start", "away"), [([1.188, 0.1465, 0.76], -1), ([0.46, -0.827, -2.2], 1)]
-)
-def test_a_car_parked_along_an_obstacle_edges_away_and_says_so(simulated, start, away):
-    arena = {"start": start}
-    gained = {}
-    for edges in (False, True):
-        env, bridge = simulated(shield=True, arena=arena)
+@pytest.mark.parametrize("start", [[1.3, 0.0, 0.76], [0.7, -0.6, -2.6], [1.4, -1.0, 1.1]])
+def test_a_car_that_the_shield_has_parked_can_back_out_by_certified_steps(simulated, start):
+    env, bridge = simulated(shield=True, arena={"start": start})
+    env.reset()
+    repeat(env, [1.0, 0.0], 70)
+    parked = bridge.car.distance
+    assert abs(bridge.car.state[3]) < 0.02
+    assert repeat(env, [-1.0, 0.0], 40)["shield_uncertified_steps"] == 0
+    assert bridge.car.distance - parked > 0.2
+
+
+def test_a_correction_is_a_stop_or_moves_the_car(simulated):
+    env, _ = simulated({"dead_band": 0.1}, shield=True, arena={"start": [1.3, -0.5, 0]})
+    env.reset()
+    infos = [env.step([1.0, 0.0])[-1] for _ in range(50)]
+    speeds = {abs(float(commands(info["shield_action"])[0])) for info in infos}
+    assert 0.1 < min(speeds - {0.0}) < 0.14
+    assert 0.0 in speeds
+
+
+def test_slip_cannot_take_the_car_into_the_far_side_of_an_obstacle(simulated):
+    arena = {"size": [9, 9], "obstacles": [[2.0, 0.0, 0.2]]}
+    violations = []
+    for allowed in (0.03, 0.0):
+        env, bridge = simulated({"slip": 0.03}, shield=True, arena=arena, max_slip=allowed)
         env.reset()
-        env.filter.plans["may_edge"] = edges
-        statuses = {env.step([away, 0.0])[-1]["shield_status"] for _ in range(40)}
-        assert ("uncertified" in statuses) == edges
-        assert bridge.car.least_clearance > 0.02
-        gained[edges] = bridge.car.distance
-    assert gained[False] < 0.02 < 0.2 < gained[True]
+        # As if it had been driven round the obstacle.
+        bridge.car.state[0], bridge.car.reckoned[0] = 2.7, 2.7 / 0.97
+        bridge.car.pose_error = -bridge.car.reckoned[0]
+        env.unwrapped._frame[0] += bridge.car.reckoned[0]
+        env.reset()
+        repeat(env, [-1.0, 0.0], 60)
+        violations.append(bridge.car.violations)
+    assert violations == [0, 1]
 
 
 def test_a_competent_policy_reaches_goals(simulated):
     env, bridge = simulated(shield=True, max_episode_steps=600)
     info = run(env, "competent", 600)
-    assert info["goals_reached"] >= 4
+    assert info["goals_reached"] >= 5
+    assert bridge.car.distance >= 15
     assert (bridge.car.violations, info["shield_model_misses"]) == (0, 0)
 
 
@@ -143,11 +164,11 @@ def test_the_payload_shows_in_the_learned_lag(simulated):
     light = learned_lag()
     bridge.car.payload = 2.0
     heavy = learned_lag()
-    assert light[0] < 1 - np.exp(-0.1 / 0.25) < light[1]
-    assert heavy[0] < 1 - np.exp(-0.1 / 0.40) < heavy[1] < 1 - np.exp(-0.1 / 0.25)
+    assert heavy[1] < light[0] < 1 - np.exp(-0.1 / 0.18) < light[1]
+    assert heavy[0] < 1 - np.exp(-0.1 / 0.33) < heavy[1]
 
 
-@pytest.mark.parametrize("cap", [0.05, 1 / 3, 1.0])
+@pytest.mark.parametrize("cap", [0.11, 1 / 3, 1.0])
 @pytest.mark.parametrize(("latency", "agent_time"), [(0, 0), (0.06, 0.025), (0.12, 0.06)])
 def test_any_settings_give_a_spec_that_settles_at_the_capped_speed(cap, latency, agent_time):
     settings = Settings(max_speed=cap, latency=latency, agent_time=agent_time, steering="yaw_rate")
@@ -158,3 +179,11 @@ def test_any_settings_give_a_spec_that_settles_at_the_capped_speed(cap, latency,
         expected = np.clip(commands(action)[0], -cap, cap)
         settled = learner.tube([action] * 30)[-1].center[3]
         assert settled == pytest.approx(0.92 * expected, rel=0.02)
+
+
+@pytest.mark.parametrize("options", [{}, {"motor_time": 1.0, "latency": 0.12, "max_speed": 1.0}])
+def test_the_home_is_not_refuted(options):
+    spec = jetracer_spec(Arena(), Settings(**options))
+    assert SafetyFilter(spec, [-1, -1], [1, 1]).home_status != "refuted"
+    spec["home"] = spec["home"][:2] + spec["safe"]
+    assert SafetyFilter(spec, [-1, -1], [1, 1]).home_status == "refuted"

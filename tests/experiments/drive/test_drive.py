@@ -12,16 +12,22 @@ from pathlib import Path
 import numpy as np
 import pygame
 import pytest
+import tomli_w
 
 from tests.hardware.real_time import PATIENT, eventually
 from tests.hardware.simulated_time import URL, SimulatedConnection, make_bridge
+from zrls_gym.envs.arena import Arena
 from zrls_gym.envs.drawing import window
 from zrls_gym.experiments.cli import main
+from zrls_gym.experiments.drive.rehearsal import ENOUGH
 from zrls_gym.hardware import link
-from zrls_gym.hardware.emulator import Emulator
+from zrls_gym.hardware.emulator.server import Emulator
+from zrls_gym.hardware.settings import Settings
+from zrls_gym.hardware.spec import jetracer_spec
 
 ZRLS = [sys.executable, "-m", "zrls_gym.experiments"]
 TRAINED = Path(__file__).parents[1] / "samples/run"
+SIMULATED = ["--emulator", "--simulated-time"]
 REAL_TIME = [f"--{name}={value}" for name, value in PATIENT.items()]
 
 
@@ -91,7 +97,13 @@ def test_a_policy_trained_in_simulation_reaches_goals(car, drive):
 
 
 @pytest.mark.parametrize(
-    ("fault", "cause"), [({"stall_at": 1}, "is stale"), ({"jump_at": 1}, "pose jumped")]
+    ("fault", "cause"),
+    [
+        ({"stall_at": 1}, "is stale"),
+        ({"jump_at": 1}, "pose jumped"),
+        ({"encoders_fail_at": 1}, "encoders"),
+        ({"motor_fails_at": 1}, "motor"),
+    ],
 )
 def test_a_failure_is_one_line_with_the_figures_and_the_log(car, drive, tmp_path, fault, cause):
     car(**fault)
@@ -102,6 +114,47 @@ def test_a_failure_is_one_line_with_the_figures_and_the_log(car, drive, tmp_path
     rows = read_log(tmp_path / "log")
     assert len(rows) == figures["steps"] + 1 > 9
     assert rows[-1]["speed"] == ""
+
+
+@pytest.mark.parametrize("fault", ["--no-shield", "--odometry-drift=1"])
+def test_a_violation_exits_with_1_even_if_only_the_emulator_sees_it(drive, fault):
+    code, figures, printed = drive(*SIMULATED, "--policy=hostile", "--seconds=15", fault)
+    assert (code, figures["violations"]) == (1, fault == "--no-shield")
+    assert figures["true_violations"] > 0
+    assert "touched a wall or an obstacle" in printed
+
+
+def test_uncertified_steps_that_gain_nothing_end_the_drive(drive, tmp_path):
+    arena = tmp_path / "arena.toml"
+    arena.write_text("size = [1, 1]\nobstacles = [[0, 0.282, 0.1], [0, -0.282, 0.1]]")
+    code, figures, printed = drive(*SIMULATED, "--policy=competent", f"--arena={arena}")
+    assert (code, figures["steps"], figures["uncertified_steps"]) == (1, 16, 16)
+    assert "gained no room" in printed
+
+
+class TestAUsersSpec:
+    @pytest.fixture
+    def wide(self):
+        spec = jetracer_spec(Arena(), Settings())
+        spec["model"]["v"]["noise"] = 0.1
+        return spec
+
+    def test_one_fitted_to_a_log_is_taken(self, drive, tmp_path, capsys):
+        usual = drive(*SIMULATED, "--policy=competent")[1]["distance"]
+        assert main(["replay", str(tmp_path / "log"), f"--suggest={tmp_path / 'fit.toml'}"]) == 0
+        capsys.readouterr()
+        fitted = [f"--spec={tmp_path / 'fit.toml'}", f"--out={tmp_path / 'again'}"]
+        code, figures, printed = drive(*SIMULATED, "--policy=competent", *fitted)
+        assert (code, printed) == (0, "")
+        assert figures["distance"] >= ENOUGH * usual
+
+    def test_a_fitted_one_that_parks_the_car_is_refused_unmoved(self, car, drive, tmp_path, wide):
+        truth, path = car(), tmp_path / "spec.toml"
+        path.write_text(tomli_w.dumps({**wide, "dt": 0.1}))
+        code, _, printed = drive("--policy=competent", f"--spec={path}")
+        assert (code, truth.time) == (2, 0)
+        assert re.search(r"covered \d\.\d m where the default spec covers \d\d?\.\d m", printed)
+        assert drive("--policy=competent", f"--spec={path}", "--seconds=0.5", "--yes")[0] == 0
 
 
 def test_a_car_that_cannot_start_leaves_no_folder(car, drive, tmp_path):
@@ -137,8 +190,8 @@ def test_the_check_moves_nothing_unless_told_to(car, drive, monkeypatch, answer)
     monkeypatch.setattr(sys, "stdin", io.StringIO(answer))
     code, passed, printed = check(drive)
     assert "free floor" in printed
-    assert list(passed) == ["topics", "rate", "latency", "speed", "steering"]
-    assert list(passed.values()) == [True, True, True, None, None]
+    assert list(passed)[:3] == ["topics", "rate", "latency"]
+    assert list(passed.values()) == [True] * 3 + [None] * 5
     assert (code, truth.distance) == (0, 0)
 
 
@@ -147,8 +200,41 @@ def test_the_check_passes_a_sound_car_and_brings_it_back(car, drive, monkeypatch
     monkeypatch.setattr(sys, "stdin", io.StringIO("y\n"))
     code, passed, _ = check(drive)
     assert (code, set(passed.values())) == (0, {True})
-    assert truth.distance == pytest.approx(0.43, abs=0.03)
-    assert truth.state[:3] == pytest.approx([0, 0, 0], abs=0.02)
+    assert truth.distance == pytest.approx(1.4, abs=0.2)
+    assert truth.state[:3] == pytest.approx([0, 0, 0], abs=0.06)
+
+
+def test_the_check_measures_a_slow_car_and_names_options_that_it_then_passes(drive):
+    slow = [
+        *SIMULATED,
+        "--check",
+        "--yes",
+        "--dead-band=0.16",
+        "--speed-lag=0.4",
+        "--servo-lag=0.25",
+    ]
+    code, report, _ = drive(*slow)
+    found = {row["name"]: row["found"] for row in report["checks"] if not row["passed"]}
+    assert (code, list(found)) == (1, ["dead band", "speed lag", "servo lag"])
+    measured = [float(re.search(r"[\d.]+", text)[0]) for text in found.values()]
+    assert measured == pytest.approx([0.16, 0.4, 0.25], abs=0.025)
+    assert drive(*slow, *report["options"].split())[0] == 0
+
+
+@pytest.mark.parametrize("slow", [0.45, 0.55])
+def test_round_trips_of_two_lengths_give_one_verdict(car, drive, monkeypatch, slow):
+    car(latency=0.005)
+    generator = np.random.default_rng(0)
+
+    def hear(self, message, usual=link.Link._on_heartbeat):
+        count = len(self.round_trips)
+        usual(self, message)
+        if len(self.round_trips) > count:
+            self.round_trips[-1] += 0.05 * (generator.random() < slow)
+
+    monkeypatch.setattr(link.Link, "_on_heartbeat", hear)
+    monkeypatch.setattr(sys, "stdin", io.StringIO("n"))
+    assert check(drive)[1]["latency"]
 
 
 @pytest.mark.parametrize(
@@ -156,6 +242,7 @@ def test_the_check_passes_a_sound_car_and_brings_it_back(car, drive, monkeypatch
     [
         ({}, (-1, 1), "speed"),
         ({}, (0.5, 1), "speed"),
+        ({}, (0, 1), "dead band"),
         ({}, (1, -1), "steering"),
         ({"steering": "yaw_rate"}, (1, 1), "steering"),
         ({"latency": 0.09}, (1, 1), "latency"),
@@ -163,7 +250,7 @@ def test_the_check_passes_a_sound_car_and_brings_it_back(car, drive, monkeypatch
     ],
 )
 def test_the_check_finds_each_fault(car, drive, scenario, signs, failed):
-    truth = car(**scenario)
+    truth = car(dead_band=0, **scenario)
     receive = truth.receive
     truth.receive = lambda speed, turn: receive(signs[0] * speed, signs[1] * turn)
     code, passed, _ = check(drive, "--yes", *["--no-watchdog"] * ("watchdog" in scenario))
@@ -178,6 +265,9 @@ def test_the_check_finds_each_fault(car, drive, scenario, signs, failed):
         (f"drive --emulator --url {URL}", "name one car"),
         ("drive --url 127.0.0.1", "ws://HOST:9090"),
         (f"drive --url {URL} --payload-at 3", "--payload-at acts on the emulated car"),
+        (f"drive --url {URL} --simulated-time", "--simulated-time acts on the emulated car"),
+        ("drive --emulator --simulated-time --view", "too quick to watch"),
+        ("emulate --port 0 --slip -1", "slip is -1.0"),
         (f"drive --url {URL} --policy hostil", "did you mean 'hostile'"),
         (f"drive --url {URL} --policy random --run x", "give only one"),
         (f"drive --url {URL} --run absent", "has no run.json"),
@@ -213,8 +303,8 @@ class TestThroughTheSocket:
         assert figures["intervention_rate"] > 0.2
 
     def test_unshielded_it_crashes(self, drive):
-        _, figures, _ = drive("--emulator", "--policy=hostile", "--no-shield", *REAL_TIME)
-        assert (figures["violations"], figures["true_violations"]) == (1, 1)
+        code, figures, _ = drive("--emulator", "--policy=hostile", "--no-shield", *REAL_TIME)
+        assert (code, figures["violations"], figures["true_violations"]) == (1, 1, 1)
 
     @pytest.mark.parametrize(
         ("ending", "code"), [("SIGKILL", -9), ("SIGTERM", 143), ("SIGINT", 130)]

@@ -1,12 +1,13 @@
 """The emulator's car: its body, the vendor's driver and its sensors. It has no clock or socket."""
 
+import cmath
 import math
 from typing import Annotated, Literal
 
 import numpy as np
 from pydantic import Field
 
-from zrls_gym.envs.car import WHEELBASE, roll, speed_lag
+from zrls_gym.envs.car import WHEELBASE
 from zrls_gym.envs.goal_task import FOOTPRINT
 from zrls_gym.hardware.layout import Layout
 from zrls_gym.hardware.messages import Pose
@@ -19,6 +20,9 @@ _TICKS_PER_FRAME = 4  # the driver writes to the motor board at 50 Hz
 _TRIM = 0.015  # added to the tangent of the steering angle
 _FRESH_GAIN, _SAG, _RANGE = 0.95, 0.1, 200.0  # the motor's gain falls by _SAG over about _RANGE m
 _STICTION = 1e-4  # m/s
+_COASTING = 11 / 9  # the speed lag with the motor off, as a multiple of that under power
+_LAG_PER_KG = 0.075  # s
+_UNDERSTEER = 3  # the share of the curvature that is lost, as a multiple of the slip
 
 _Seconds = Annotated[float, Field(ge=0)]
 
@@ -26,6 +30,12 @@ _Seconds = Annotated[float, Field(ge=0)]
 class Scenario(Options):
     """What the emulated car is, and what befalls it. Times count from when it first moves."""
 
+    servo_lag: Annotated[float, Field(ge=0, le=2)] = 0.1
+    speed_lag: Annotated[float, Field(ge=0, le=5)] = 0.18
+    dead_band: Annotated[float, Field(ge=0)] = 0.06
+    slip: Annotated[float, Field(ge=0, le=0.3)] = 0.02
+    encoders_fail_at: _Seconds | None = None
+    motor_fails_at: _Seconds | None = None
     payload: Annotated[float, Field(ge=0, le=20)] = 0.0
     payload_at: _Seconds = 0.0
     latency: Annotated[float, Field(ge=0, le=10)] = USUAL_LATENCY
@@ -42,12 +52,14 @@ class Scenario(Options):
 
 
 class EmulatedCar:
-    """`Car-v0`'s physics in small steps. Nothing halts it at a wall: contacts are counted."""
+    """A bicycle model with a real car's faults. No wall halts it: contacts are counted."""
 
     def __init__(self, layout: Layout, scenario: Scenario) -> None:
         self._arena, self._scenario = layout.arena, scenario
         self.state = np.append(layout.start, 0.0)
         """The true (x, y, heading, speed) in the arena."""
+        self.wheel_angle = 0.0
+        self.encoders_work = self.motor_works = True
         self.ticks = 0
         self.payload = 0.0
         self.command = STOP
@@ -64,6 +76,7 @@ class EmulatedCar:
         """Metres added to the x of every pose that is reported."""
         self.reckoned = np.zeros(3)
         """The rear axle's (x, y, heading) by dead reckoning, which starts from zero."""
+        self._misplaced = 0j
         self._commanded_at = 0.0
 
     @property
@@ -86,40 +99,72 @@ class EmulatedCar:
             if self.time - self._commanded_at > DRIVER_TIMEOUT:
                 self.receive(*STOP)
             self.board = (_as_int16(self.command[0]), _as_int16(self.command[1]))
-        if self.board[0] or self.state[3]:
-            self._move(*self.board)
+        speed, turn = self.board
+        if self._scenario.steering == "yaw_rate":
+            turn = math.atan(WHEELBASE * turn / speed) if speed else 0.0
+        aim = min(max(turn, -MAX_STEERING), MAX_STEERING)
+        self.wheel_angle += _share(self._scenario.servo_lag) * (aim - self.wheel_angle)
+        if speed or self.state[3]:
+            self._move(speed if self.motor_works and abs(speed) >= self._scenario.dead_band else 0)
+
+    def figures(self) -> dict[str, float]:
+        """Return what has truly happened."""
+        return {
+            "true_violations": self.violations,
+            "least_true_clearance": self.least_clearance,
+            "true_distance": self.distance,
+            "payload": self.payload,
+        }
 
     def odometry(self, time: float, raw: bool) -> Pose:
         """Return the dead-reckoned pose in steps of 1 mm and 1 mrad. The raw one overflows."""
         x, y, heading = self.reckoned.tolist()
-        values = (x + self.pose_error, y, heading)
-        return Pose(time, *(_as_int16(value) if raw else round(value, 3) for value in values))
+        if raw:
+            return Pose(time, *map(_as_int16, (x + self.pose_error, y, heading)))
+        place = complex(x + self.pose_error, y) + self._misplaced
+        return Pose(time, *(round(value, 3) for value in (place.real, place.imag, heading)))
 
     def mocap(self, time: float, generator: np.random.Generator) -> Pose:
         """Return the true pose, as cameras would see it."""
         x, y, heading = (self.state[:3] + generator.uniform(-3e-4, 3e-4, 3)).tolist()
         return Pose(time, x + self.pose_error, y, heading)
 
-    def _move(self, speed: float, turn: float) -> None:
-        if self._scenario.steering == "yaw_rate":
-            turn = math.atan(WHEELBASE * turn / speed) if speed else 0.0
+    def _move(self, speed: float) -> None:
+        scenario, (x, y, heading, before) = self._scenario, self.state.tolist()
         gain = _FRESH_GAIN - _SAG * (1 - math.exp(-self.distance / _RANGE))
-        target = np.array(gain * min(max(speed, -MAX_SPEED), MAX_SPEED))
-        slope = np.array(math.tan(min(max(turn, -MAX_STEERING), MAX_STEERING)) + _TRIM)
-        before, lag = self.state, speed_lag(self.payload, TICK)
-        after = roll(before, target, slope, lag, TICK)
-        after[3] *= bool(speed or abs(after[3]) > _STICTION)
-        self.state, travel = after, float(TICK * before[3])
+        target = (1 - scenario.slip) * gain * min(max(speed, -MAX_SPEED), MAX_SPEED)
+        lag = scenario.speed_lag * (1 if speed else _COASTING) + _LAG_PER_KG * self.payload
+        after = before + _share(lag) * (target - before)
+        after *= bool(speed or abs(after) > _STICTION)
+        travel = TICK * (before + after) / 2
+        slope = (1 - _UNDERSTEER * scenario.slip) * (math.tan(self.wheel_angle) + _TRIM)
+        turned = travel * slope / WHEELBASE
+        # The middle of the wheelbase swings out as the car turns about its rear axle.
+        moved = travel * complex(1, slope / 2) * cmath.exp(1j * (heading + turned / 2))
+        self.state = np.array([x + moved.real, y + moved.imag, heading + turned, after])
         self.distance += abs(travel)
-        turned = after[2] - before[2] + self._scenario.odometry_drift * abs(travel)
-        heading = self.reckoned[2]
-        self.reckoned += [travel * math.cos(heading), travel * math.sin(heading), turned]
+        self._reckon(travel / (1 - scenario.slip), turned + scenario.odometry_drift * abs(travel))
         was, self.clearance = self.clearance, self._clearance()
         self.violations += was >= 0 > self.clearance
         self.least_clearance = min(self.least_clearance, self.clearance)
 
+    def _reckon(self, rolled: float, turned: float) -> None:
+        """Count what the wheels have rolled and the gyro has turned."""
+        heading = float(self.reckoned[2]) + turned / 2
+        moved = self.encoders_work * rolled * cmath.exp(1j * heading)
+        self.reckoned += [moved.real, moved.imag, turned]
+        # The filter reads each move relative to the raw heading, and keeps a heading of its own.
+        # So it shows no jump when the raw one overflows, but from then on it moves the wrong way.
+        overflow = round(heading, 3) - _as_int16(heading)
+        self._misplaced += moved * (cmath.exp(1j * overflow) - 1) if abs(overflow) > 1 else 0
+
     def _clearance(self) -> float:
         return float(self._arena.clearance(self.state[:2])) - FOOTPRINT
+
+
+def _share(lag: float) -> float:
+    """Return the share of the gap to its target that a first-order lag closes in a tick."""
+    return -math.expm1(-TICK / lag) if lag else 1.0
 
 
 def _as_int16(value: float) -> float:

@@ -9,8 +9,8 @@ from contextlib import suppress
 from typing import Any, Self, TypeVar
 
 from zrls_gym._base.errors import InputError, require
-from zrls_gym.hardware.emulated_bridge import Client, EmulatedBridge
-from zrls_gym.hardware.emulated_car import TICK, Scenario
+from zrls_gym.hardware.emulator.bridge import Client, EmulatedBridge
+from zrls_gym.hardware.emulator.car import TICK, Scenario
 from zrls_gym.hardware.layout import LayoutLike, load_layout
 
 HOST = "127.0.0.1"
@@ -55,13 +55,7 @@ class Emulator:
 
     def figures(self) -> dict[str, float]:
         """Return what has truly happened to the car."""
-        car = self.bridge.car
-        return {
-            "true_violations": car.violations,
-            "least_true_clearance": car.least_clearance,
-            "true_distance": car.distance,
-            "payload": car.payload,
-        }
+        return self.bridge.car.figures()
 
     def apply(self, change: Callable[[EmulatedBridge], Result]) -> Result:
         """Read or change the bridge and its car between two of their ticks."""

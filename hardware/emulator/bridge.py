@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from zrls_gym.hardware import messages
-from zrls_gym.hardware.emulated_car import TICK, EmulatedCar, Scenario
+from zrls_gym.hardware.emulator.car import TICK, EmulatedCar, Scenario
 from zrls_gym.hardware.layout import Layout
 from zrls_gym.hardware.messages import Message
 from zrls_gym.hardware.onboard import watchdog as onboard
@@ -63,6 +63,8 @@ class EmulatedBridge:
             "payload": scenario.payload_at,
             "stall": scenario.stall_at,
             "jump": scenario.jump_at,
+            "encoders": scenario.encoders_fail_at,
+            "motor": scenario.motor_fails_at,
         }
 
     def connect(self) -> Client:
@@ -104,8 +106,12 @@ class EmulatedBridge:
                     self.car.payload += self.scenario.payload
                 elif name == "stall":
                     self.stall(self.scenario.stall_for)
-                else:
+                elif name == "jump":
                     self.car.pose_error += self.scenario.jump_by
+                elif name == "encoders":
+                    self.car.encoders_work = False
+                else:
+                    self.car.motor_works = False
 
     def _serve(self, client: Client) -> None:
         self._forward(client)
@@ -163,7 +169,7 @@ class EmulatedBridge:
         if topic == MOCAP_TOPIC:
             return messages.pose_stamped(car.mocap(date, self._generator), ros)
         raw = topic == "/odom_raw"
-        speed = _SPEED_STEP * round(car.state[3] / _SPEED_STEP) if raw else 0.0
+        speed = _SPEED_STEP * round(car.state[3] / _SPEED_STEP) * (raw and car.encoders_work)
         return messages.odometry(car.odometry(date, raw), speed, ros)
 
     def _due(self, queue: deque[tuple[float, str]], direction: str) -> Iterator[str]:

@@ -1,0 +1,87 @@
+"""Whether the measured motion is one that the commands could have caused.
+
+A filter goes on publishing fresh poses after its encoders have died, and the shield would take
+them for a car that stands still. So the poses are held against a family of cars, from the quickest
+to the most sluggish, that were given the same commands. The heading plays no part in it.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from zrls_gym._base.arrays import Floats
+from zrls_gym.envs.car import PERIOD
+from zrls_gym.hardware.poses import PoseTrack, travel
+from zrls_gym.hardware.settings import Settings
+
+MEMORY = 2.0
+"""Every stretch that ends at the latest pose is judged, up to this many seconds long."""
+
+_GAINS = (0.6, 1.25)  # of the speed, against the command
+_LAGS = np.array([0.02, 0.25, 0.6, 1.4])  # as multiples of motor_time
+_LATE = PERIOD  # s by which a command may arrive later than usual
+_STILL = 0.003  # m
+_MISSED_WHILE_STILL, _MISSED = 0.007, 0.04  # m outside what any of the cars would have covered
+
+
+class Command(NamedTuple):
+    """A speed in m/s, when it was sent, and the label by which the watchdog confirms it."""
+
+    label: str
+    sent: float
+    speed: float
+
+
+def contradiction(
+    poses: PoseTrack, commands: Sequence[Command], since: float, settings: Settings
+) -> str | None:
+    """Return how the poses after the time `since` contradict the commands, if they do."""
+    latest = poses.latest_time
+    times = latest - PERIOD * np.arange(int(min(latest - since, MEMORY) / PERIOD) + 1)
+    if len(times) < 2:
+        return None
+    x, y, heading = poses.at(times)
+    measured = -np.cumsum(travel(x, y, heading))
+    least, most = _travel_bounds(commands, times, settings)
+    missed = np.maximum(least - measured, measured - most)
+    still = np.maximum.accumulate(np.hypot(x - x[0], y - y[0]))[1:] < _STILL
+    pose = f"the pose on {settings.pose_topic}"
+    if (still & (missed > _MISSED_WHILE_STILL)).any():
+        return (
+            f"{pose} is frozen although the car is told to move: its encoders or its motor may be "
+            "dead, something may hold it, or its dead band may be over min_speed"
+        )
+    worst = missed.argmax()
+    if missed[worst] > _MISSED:
+        return (
+            f"{pose} contradicts the commands, with {measured[worst]:+.2f} m where they give "
+            f"{least[worst]:+.2f} to {most[worst]:+.2f} m: the encoders or the motor may have "
+            "failed, or the odometry's heading overflowed; restart the car and run --check"
+        )
+    return None
+
+
+def _travel_bounds(
+    commands: Sequence[Command], times: Floats, settings: Settings
+) -> tuple[Floats, Floats]:
+    """Return the least and the most signed travel from each of `times[1:]` until `times[0]`."""
+    sent, speeds = np.array([command[1:] for command in commands]).T
+    ended = np.minimum(np.append(sent[1:], np.inf), sent + settings.stop_delay)
+    lags = settings.motor_time * _LAGS.reshape(-1, 1, 1, 1)
+    delays = np.array([0.0, settings.latency + _LATE]).reshape(-1, 1, 1)
+
+    def covered(switched: Floats) -> Floats:
+        """The travel by each time after a unit step of speed: (lags, delays, times, commands)."""
+        elapsed = np.maximum(times[:, None] - switched - delays, 0.0)
+        return np.asarray(elapsed + lags * np.expm1(-elapsed / lags))
+
+    shares = covered(sent) - covered(ended)
+    shares = shares[..., :1, :] - shares[..., 1:, :]
+    # A command within the dead band may or may not move the car.
+    weakest = np.where(np.abs(speeds) < settings.min_speed - 1e-6, 0.0, _GAINS[0] * speeds)
+    strongest = _GAINS[1] * speeds
+    return (
+        (shares @ np.minimum(weakest, strongest)).min(axis=(0, 1)),
+        (shares @ np.maximum(weakest, strongest)).max(axis=(0, 1)),
+    )
