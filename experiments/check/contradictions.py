@@ -135,8 +135,10 @@ def _fit(
     rows: _Rows, ranges: Floats, drift: Floats, links: Literal["block", "episode", "all"]
 ) -> _Fit:
     """Fit coefficients that keep to their drift within each block, each episode, or throughout."""
+    # Unlinked blocks are as short as they can be while noise still shows in them.
+    length = max(4 * len(ranges), 1) if links == "block" else _BLOCK
     first, blocks = np.unique(
-        rows.episodes * (rows.times[-1] + 1) + rows.times // _BLOCK,
+        rows.episodes * (rows.times[-1] + 1) + rows.times // length,
         return_index=True,
         return_inverse=True,
     )[1:]

@@ -1,6 +1,5 @@
 """The worked examples, on envs that were not written for the shield."""
 
-import itertools
 import runpy
 from pathlib import Path
 
@@ -8,7 +7,7 @@ import numpy as np
 import pytest
 
 from tests.shields.cart import Cart, cart_spec, column, drive
-from zrls_gym import Learner, SafetyFilter, Shield, load_spec
+from zrls_gym import Learner, SafetyFilter, Shield
 from zrls_gym.shields import lqr
 
 EXAMPLES = Path(__file__).parents[2] / "docs" / "examples"
@@ -31,21 +30,9 @@ def test_violations_fall_by_95_percent_and_the_plant_moves(name, hostile):
     if name == "pendulum":
         full = figures["full spec"]
         assert envs["full spec"].guarantee == "proven"
+        assert envs["full spec"].home_status == "verified"
         assert full["violations"] == full["violations in warm-up"] == full["uncertified"] == 0
         assert full["rms speed"] > 2.5
-
-
-def test_the_pendulums_home_is_safe_under_its_fallback_at_every_corner_of_the_ranges():
-    spec = load_spec(EXAMPLES / "pendulum.toml")
-    for a, b, c, d, e in itertools.product(
-        *spec.terms("angle").values(), *spec.terms("speed").values()
-    ):
-        angle, speed = np.meshgrid(np.linspace(-np.pi, np.pi, 200), [-1.2, 0, 1.2])
-        for _ in range(150):
-            torque = np.clip(-4 * speed, -2, 2)
-            pull = np.sin(angle)
-            angle, speed = angle + a * speed + b * pull + c * torque, speed + d * pull + e * torque
-            assert np.abs(speed).max() <= 6
 
 
 def test_the_feedback_is_the_riccati_solution_for_the_learned_model():

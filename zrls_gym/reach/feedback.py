@@ -21,6 +21,7 @@ def design(
     high: Floats,
     rest: Floats,
     thrift: float = 1.0,
+    doublings: int = _DOUBLINGS,
 ) -> tuple[Floats, Floats]:
     """Return (gain, offset) of the feedback about a rest state, for the centre of the model set.
 
@@ -42,7 +43,7 @@ def design(
     state_cost = constraints.T @ constraints
     state_cost += _IDLE_WEIGHT * np.eye(size) * (np.diag(state_cost).max() or 1.0)
     input_cost = thrift * np.diag(np.maximum((high - low) / 2, 1e-9) ** -2)
-    value = _cost_to_go(a, b @ np.linalg.solve(input_cost, b.T), state_cost)
+    value = _cost_to_go(a, b @ np.linalg.solve(input_cost, b.T), state_cost, doublings)
     gain = -np.linalg.solve(input_cost + b.T @ value @ b, b.T @ value @ a)
 
     # At rest, an input's lags move with it.
@@ -56,13 +57,13 @@ def design(
     return gain, action - gain @ tube.at_rest(program, rest, action)
 
 
-def _cost_to_go(a: Floats, steering: Floats, cost: Floats) -> Floats:
+def _cost_to_go(a: Floats, steering: Floats, cost: Floats, doublings: int) -> Floats:
     """Solve the Riccati recursion by doubling. `steering` is B·R⁻¹·Bᵀ.
 
     SciPy's solver is for an endless horizon, and refuses a half-learned model that no input can
     stabilise. A finite horizon always has an answer.
     """
-    for _ in range(_DOUBLINGS):
+    for _ in range(doublings):
         damped = np.linalg.inv(np.eye(len(a)) + steering @ cost)
         a, steering, cost = (
             a @ damped @ a,

@@ -93,7 +93,7 @@ def cover(
             if central.end not in failures:
                 longest = max(longest, central.step)
                 watch = Rules(course.step, rules.screen, guarded=False, watched=course.culprit)
-                gains = _gains(follow, box, watch, size)
+                gains = _gains(follow, box, watch, size, lambda: claim.work > limit)
             elif (outside := follow(point, Rules(0, rules.screen))).end == OUTSIDE:
                 # No cut can save this start, so it has to be parted from those that count.
                 gains, reuses = _partings(follow, box, middle, outside, size), _REUSES - 1
@@ -111,7 +111,9 @@ def cover(
     return Coverage(pieces, longest, used_goal)
 
 
-def _gains(follow: _Follow, box: Floats, watch: Rules, size: int) -> Floats:
+def _gains(
+    follow: _Follow, box: Floats, watch: Rules, size: int, is_spent: Callable[[], bool]
+) -> Floats:
     """Return what each side costs in the watched room, by shrinking it to either of its ends.
 
     What the worse end gains is mere overestimation, which cutting removes. What the better one
@@ -119,6 +121,8 @@ def _gains(follow: _Follow, box: Floats, watch: Rules, size: int) -> Floats:
     """
     whole, gains = follow(box, watch).room, np.zeros(box.shape[1])
     for side in np.flatnonzero(box[1] > box[0]).tolist():
+        if is_spent():
+            break
         thin, rooms = box.copy(), []
         for end in box[:, side].tolist():
             thin[:, side] = end

@@ -8,10 +8,11 @@ import numpy as np
 
 from zrls_gym._base.arrays import Bools, Floats
 from zrls_gym.reach.homes.claim import Claim
-from zrls_gym.reach.homes.core import find_core, turning
+from zrls_gym.reach.homes.core import find_core
 from zrls_gym.reach.homes.refute import scatter
 from zrls_gym.reach.homes.region import FAR, Region, enclose
 from zrls_gym.reach.homes.rest import Rest, find_rest, guess_rest
+from zrls_gym.reach.homes.shapes import turning
 from zrls_gym.reach.homes.verify import Proof, verify
 from zrls_gym.spec.expressions import Expression, Operation, Variable
 from zrls_gym.spec.schema import MAX_HORIZON, Spec, load_spec
@@ -124,10 +125,16 @@ def _near(claim: Claim, rest: Rest, which: Bools, sizes: Floats) -> list[str]:
 
 
 def _bands(claim: Claim, rows: Floats, low: Floats, high: Floats) -> list[str]:
-    return [
-        f"{least!r} <= {linear_text(row, claim.names)} <= {most!r}"
-        for row, least, most in zip(rows, low.tolist(), high.tolist(), strict=True)
-    ]
+    texts = []
+    for row, ends in zip(rows, np.column_stack([low, high]), strict=True):
+        weight = row.sum() if np.count_nonzero(row) == 1 else 1.0
+        least, most = np.sort(ends / weight).tolist()
+        if weight != 1:
+            # Any part of a true home is true, so these ends are rounded inwards.
+            digits = 4 - math.floor(math.log10(most - least))
+            least, most = round(least + 0.1**digits, digits), round(most - 0.1**digits, digits)
+        texts.append(f"{least!r} <= {linear_text(row / weight, claim.names)} <= {most!r}")
+    return texts
 
 
 def _inside(spec: Spec, stand_off: float) -> list[str]:
@@ -136,15 +143,20 @@ def _inside(spec: Spec, stand_off: float) -> list[str]:
     for constraint in (c for text in spec.safe for c in spec.constraints(text, "safe")):
         expression, low, high = constraint
         if not present_inputs(spec, expression):
-            room = (
-                stand_off * constraint.scale * (1 if isinstance(expression, Variable) else _CURVED)
-            )
+            room = stand_off * constraint.scale * (1 if _is_flat(expression) else _CURVED)
             ends = [
                 f"{end:.12g}" if math.isfinite(end) else "" for end in (low + room, high - room)
             ]
             text = " <= ".join(filter(None, [ends[0], _text(expression), ends[1]]))
             found.append(text)
     return found
+
+
+def _is_flat(expression: Expression) -> bool:
+    match expression:
+        case Operation("abs", (inner,)):
+            return _is_flat(inner)
+    return isinstance(expression, Variable)
 
 
 def _text(expression: Expression) -> str:

@@ -54,6 +54,8 @@ def enclose(claim: Claim, count: int, slanted: bool = True) -> Region | None:
     as `x - prev(x)` may be, that form takes the place of one if `slanted`.
     """
     size, forms = claim.size, _linear_bounds(claim, count)
+    if any(low > high for _, low, high in forms):
+        return None
     plain = [
         (row, *_own_bounds(claim, i, forms)) for i, row in enumerate(np.eye(size, dtype=np.float64))
     ]
@@ -69,7 +71,8 @@ def enclose(claim: Claim, count: int, slanted: bool = True) -> Region | None:
     rows, low, high = (np.array(column) for column in zip(*chosen, strict=True))
     if (low > high).any():
         return None
-    return _shaved(claim, count, framed(rows, low.clip(-FAR, FAR), high.clip(-FAR, FAR)))
+    far = FAR + 2 * np.abs(np.nan_to_num([low, high], posinf=0.0, neginf=0.0)).max(axis=0)
+    return _shaved(claim, count, framed(rows, np.maximum(low, -far), np.minimum(high, far)))
 
 
 def between(low: Floats, high: Floats, share: float = 0.5) -> Floats:

@@ -13,10 +13,12 @@ from zrls_gym.reach.homes.find import Found, changed, find_home, linear_text
 from zrls_gym.reach.homes.refute import BRIEF, refute
 from zrls_gym.reach.homes.region import enclose
 from zrls_gym.reach.homes.rest import guess_rest
+from zrls_gym.reach.homes.shapes import rounded
 from zrls_gym.reach.homes.verify import Proof
 from zrls_gym.spec.schema import Spec, load_spec
 
-_THRIFTS = (1.0, 0.1, 10.0)  # weights of the inputs in LQR's cost, in the order that they are tried
+_DOUBLINGS = 10  # a law that is never retuned looks 2¹⁰ steps ahead, to bring slow states back
+_THRIFTS = (1.0, 0.1)  # weights of the inputs in LQR's cost, in the order that they are tried
 
 
 class Home(NamedTuple):
@@ -54,7 +56,7 @@ def with_fixed_feedback(spec: Spec, low: Floats, high: Floats, thrift: float = 1
         return spec
     rest = guess_rest(claim, safe)[: len(spec.states)]
     try:
-        gain, offset = design(spec, claim.program, claim.model, low, high, rest, thrift)
+        gain, offset = design(spec, claim.program, claim.model, low, high, rest, thrift, _DOUBLINGS)
     except np.linalg.LinAlgError:
         return spec
     laws = np.column_stack([gain, offset])
@@ -62,13 +64,13 @@ def with_fixed_feedback(spec: Spec, low: Floats, high: Floats, thrift: float = 1
         return spec
     # Few digits make a law that can be read, and that is the same on every machine.
     laws[np.abs(laws) < 1e-9 * np.abs(laws).max(axis=1, keepdims=True)] = 0.0
-    laws = np.vectorize(lambda number: float(f"{number:.7g}"))(laws)
+    laws = rounded(laws, 7)
     texts = [linear_text(law[:-1], claim.names, law[-1]) for law in laws]
     return changed(spec, fallback=dict(zip(spec.inputs, texts, strict=True)))
 
 
 def search(spec: Spec, low: Floats, high: Floats) -> Found:
-    """Find a home for `home = "auto"`. If one "lqr" gain has none, firmer and softer ones may."""
+    """Find a home for `home = "auto"`. If one "lqr" gain has none, a firmer one may."""
     if not spec.states_every_bound:
         states = [s for s in spec.states if s in missing_ranges(spec) or spec.noise(s) is None]
         reason = f"a range or the noise bound of {', '.join(states)} is not stated: state them all"
