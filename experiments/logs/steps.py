@@ -1,13 +1,11 @@
 """Turning a log's rows into steps of equal length, broken wherever nothing may be learned."""
 
 import math
-from collections.abc import Iterator
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 
-from zrls_gym._base.arrays import Bools, Floats, Ints
+from zrls_gym._base.arrays import Bools, Floats
 from zrls_gym._base.errors import InputError
 from zrls_gym.experiments.logs.jumps import find_jumps
 from zrls_gym.experiments.logs.log import Log, in_degrees
@@ -22,7 +20,8 @@ from zrls_gym.experiments.logs.notes import (
     places,
 )
 from zrls_gym.experiments.logs.signals import LATE, Breaks, Signal, command_at, latest_state
-from zrls_gym.experiments.logs.terms import foreseen, longest_lag
+from zrls_gym.experiments.logs.terms import foreseen
+from zrls_gym.learning.fitting.steps import Steps, longest_lag
 from zrls_gym.spec.schema import Spec
 
 __all__ = ["SKIPPED", "Steps", "check_dt", "to_steps"]
@@ -30,32 +29,6 @@ __all__ = ["SKIPPED", "Steps", "check_dt", "to_steps"]
 _SILENCE = 5  # usual intervals with no row at all, in which a command may have been lost too
 _LARGEST = 1e100
 _TURN = 2 * math.pi
-
-
-class Steps(NamedTuple):
-    """States at equal intervals, and the inputs between them. Angles are unwrapped."""
-
-    time: Floats  # (samples,) from the start, with episodes end to end
-    states: Floats  # (samples, states)
-    inputs: Floats  # (samples - 1, inputs)
-    joined: Bools  # (samples - 1,) whether each sample and the next make a transition
-    dt: float | None  # seconds; None if the log has no clock, when `time` counts rows
-    skipped: dict[str, int]  # by the keys of SKIPPED
-    notes: list[str]
-    jumps: tuple[Floats, ...] = ()  # for each state, its changes that were left out as jumps
-    episodes: tuple[float, ...] = ()  # the time at which each begins
-
-    def stretches(self) -> Iterator[tuple[int, int]]:
-        """Yield the first and the last sample of each unbroken run of transitions."""
-        edges = np.flatnonzero(np.diff(self.joined, prepend=False, append=False))
-        for first, last in edges.reshape(-1, 2):
-            yield int(first), int(last)
-
-    def after(self, lags: int) -> Ints:
-        """Return the transitions that directly follow at least `lags` others."""
-        index = np.arange(len(self.joined))
-        last_break = np.maximum.accumulate(np.where(self.joined, -1, index))
-        return np.flatnonzero(index - last_break > lags)
 
 
 def check_dt(dt: float | None) -> None:

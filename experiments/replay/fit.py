@@ -10,7 +10,7 @@ from scipy.optimize import linprog
 from zrls_gym._base.arrays import Floats, Ints
 from zrls_gym._base.errors import InputError
 from zrls_gym.experiments.logs.steps import Steps
-from zrls_gym.experiments.logs.terms import evaluate, sensor_share
+from zrls_gym.learning.fitting.steps import evaluate, sensor_share
 from zrls_gym.spec.schema import Spec
 
 MARGIN = 1.25

@@ -9,8 +9,8 @@ from zrls_gym import paper
 from zrls_gym._base.arrays import Floats
 from zrls_gym._base.errors import InputError
 from zrls_gym.experiments.logs.steps import Steps
-from zrls_gym.experiments.logs.terms import evaluate
 from zrls_gym.experiments.replay.scoring import Tubes
+from zrls_gym.learning.fitting.steps import evaluate
 from zrls_gym.learning.learner import Learner
 from zrls_gym.paper.transitions import Transitions, density_and_slopes
 from zrls_gym.sets.zonotope import Zonotope
