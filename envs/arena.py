@@ -25,7 +25,7 @@ class Arena:
     def __init__(
         self,
         size: Sequence[float] = (4.0, 3.0),
-        obstacles: Sequence[Sequence[float]] = DEFAULT_OBSTACLES,
+        obstacles: Sequence[Sequence[float]] | Floats = DEFAULT_OBSTACLES,
     ) -> None:
         self.half_size = shaped("arena size", size, (2,)) / 2
         listed = finite("arena obstacles", obstacles)
