@@ -1,6 +1,7 @@
 """A spec's claim about its home, compiled, with the two ways to follow its fallback."""
 
 import copy
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
@@ -43,12 +44,16 @@ class Claim:
             np.zeros((0, size)), *np.zeros((2, 0)), np.zeros(size), np.zeros((size, 0))
         )
         self._no_path = np.zeros((0, size + len(low)))
-        sample = self.central(np.zeros((1, size)))
+        self._no_trials = self.central(np.zeros((1, size)))
         self._roll = prepared(
-            trials.roll, program, self.point, sample, 0, self.marks, 0, self._no_path
+            trials.roll, program, self.point, self._no_trials, 0, self.marks, 0, self._no_path
         )
-        tube_of = program, self.model, self.reach, np.eye(size), self.log
-        self._follow = prepared(courses.follow, *tube_of, self._nowhere, Rules(0), self.log)
+
+    @cached_property
+    def _follow(self) -> Callable[..., Course]:
+        """Compiled only when it is wanted, since refuting a home needs no tube."""
+        tube_of = self.program, self.model, self.reach, np.eye(self.size), self.log
+        return prepared(courses.follow, *tube_of, self._nowhere, Rules(0), self.log)
 
     @cached_property
     def origins(self) -> Ints:
@@ -118,12 +123,17 @@ class Claim:
         run: Run = self._roll(self.program, self.point, batch, k, self.marks, steps, record)
         return run
 
-    def rooms(self, point: Floats) -> Floats:
-        """Return a point's margins to the safe constraints: a row for each end, low and high."""
-        self.follow(np.eye(self.size), np.array([point, point]), Rules(0))
-        safe = self.program.constraints[: self.program.n_safe]
-        value = self.reach.registers.values["center"][safe["register"]]
-        return np.array([value - safe["low"], safe["high"] - value]) / np.asarray(safe["scale"])
+    def rooms(self, center: Floats, generators: Floats | float = 0.0) -> Floats:
+        """Return the most room that a point or a zonotope has in each constraint, by its scale.
+
+        There is a row for the low ends, and one for the high. NaN stands for no enclosure.
+        """
+        work, limits = self.point, self.program.constraints
+        work.center[:], work.generators[:, : self.size] = center, generators
+        self.roll(self._no_trials, 0, -1)
+        values = work.registers.values[limits["register"]]
+        rooms = np.array([values["high"] - limits["low"], limits["high"] - values["low"]])
+        return np.asarray(rooms / limits["scale"])
 
     def follow(self, axes: Floats, box: Floats, rules: Rules, goal: Goal | None = None) -> Course:
         """Follow a tube, as `courses.follow` does. Its last set stays in `reach`."""

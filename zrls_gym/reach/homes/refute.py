@@ -154,10 +154,11 @@ class _Search:
             state: dict(zip(spec.terms(state), row, strict=False))
             for state, row in zip(spec.states, batch.coefficients[k].tolist(), strict=True)
         }
+        rooms = claim.rooms(path[-1, : claim.size])[:, : claim.program.n_safe]
         return Counterexample(
             coefficients,
             dict(zip(claim.names, path[0].tolist(), strict=False)),
             path[:, : len(spec.states)],
             path[:-1, claim.size :],
-            claim.texts[np.argmin(claim.rooms(path[-1, : claim.size]).min(axis=0))],
+            claim.texts[np.argmin(rooms.min(axis=0))],
         )

@@ -6,7 +6,6 @@ import numpy as np
 
 from zrls_gym._base.arrays import Bools, Floats
 from zrls_gym.reach.homes.claim import Claim
-from zrls_gym.reach.homes.courses import OUTSIDE, Rules
 from zrls_gym.reach.linearization import ABS, LINEAR
 
 FAR = 1e9
@@ -122,10 +121,11 @@ def _own_bounds(
 
 def _shaved(claim: Claim, count: int, region: Region) -> Region | None:
     """Move each face inwards for as long as the slab that it passes breaks a constraint."""
-    ends, rules = region.box, Rules(0, count)
+    ends = region.box
 
     def is_outside(box: Floats) -> bool:
-        return claim.follow(region.axes, box, rules).end == OUTSIDE
+        middle, half = (box[0] + box[1]) / 2, (box[1] - box[0]) / 2
+        return bool((claim.rooms(region.axes @ middle, region.axes * half)[:, :count] < 0).any())
 
     if is_outside(ends):
         return None

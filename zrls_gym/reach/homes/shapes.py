@@ -70,7 +70,7 @@ def rounded(numbers: Floats, digits: int) -> Floats:
 def _outputs(claim: Claim, rest: Rest) -> Floats:
     """Return the slopes of each safe constraint and each input, by the room that it has at rest."""
     nudges = 1e-5 * np.maximum(1.0, np.abs(rest.point))
-    rooms = claim.rooms(rest.point)
+    rooms = claim.rooms(rest.point)[:, : claim.program.n_safe]
     nearest = rooms.argmin(axis=0), np.arange(rooms.shape[1])
     nudged = np.array([claim.rooms(point)[nearest] for point in rest.point + np.diag(nudges)])
     slopes = (nudged - rooms[nearest]).T / nudges / np.maximum(rooms[nearest], 1e-3)[:, None]

@@ -64,8 +64,12 @@ def roll(
 ) -> Run:
     """Simulate trial `k` until it is unsafe, and record in `path` as much as fits.
 
-    The sensors' register in `reach` must hold 0, since their errors are added here.
+    The sensors' register in `reach` must hold 0, since their errors are added here. With `steps`
+    below 0 this only loads the set in `reach`: a kernel for that would lengthen every first start.
     """
+    if steps < 0:
+        load_set(program, reach, len(reach.center))
+        return Run(np.inf, 0, -1)
     values, size = reach.registers.values, len(reach.center)
     anchor, middle, true, seen, action = marks
     _pull_home(program, reach, trials.starts[k], anchor, true)
