@@ -84,7 +84,7 @@ class SpecMonitor(gym.Wrapper[Any, Any, Any, Any]):
         observation, info = self.env.reset(seed=seed, options=options)
         self.trail[:] = np.concatenate([self._state(observation, info), self.rest])
         self.age = self._violations = 0
-        return self._flattened(observation), self._reported(info, float(info.get("cost", 0.0)))
+        return self._flattened(observation), self._reported(info, _total(info.get("cost")))
 
     def step(self, action: Any) -> tuple[Any, SupportsFloat, bool, bool, dict[str, Any]]:
         """Step the env, whose `step` may return a cost after the reward."""
@@ -95,14 +95,14 @@ class SpecMonitor(gym.Wrapper[Any, Any, Any, Any]):
         trail[:-1] = trail[1:]
         trail[-1, : len(state)] = state
         reported = [*costs, info.get("cost")][0]
-        cost = float(self._broken()) if reported is None else float(np.sum(reported))
+        cost = float(self._broken()) if reported is None else _total(reported)
         self.age += 1
         self._violations += cost > 0
         truncated = bool(truncated) or self.age >= self.time_limit
         info = self._reported(info, cost)
         return (
             self._flattened(observation),
-            float(np.sum(reward)),
+            _total(reward),
             bool(terminated),
             truncated,
             info,
@@ -129,3 +129,10 @@ class SpecMonitor(gym.Wrapper[Any, Any, Any, Any]):
         """Whether it names a present input, and so is about the state in which that was sent."""
         inputs = self.watched_spec.inputs
         return any(name in inputs and not lag for name, lag in variables(constraint.expression))
+
+
+def _total(value: Any) -> float:
+    """Return a reward or a cost as one number. Some envs give an array of them."""
+    return (
+        float(value) if isinstance(value, float) else 0.0 if value is None else float(np.sum(value))
+    )

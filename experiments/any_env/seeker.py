@@ -6,7 +6,7 @@ import numpy as np
 
 from zrls_gym._base.arrays import Floats
 from zrls_gym.experiments.any_env.monitor import SpecMonitor
-from zrls_gym.spec.expressions import evaluate, variables
+from zrls_gym.spec.expressions import Variable, evaluate, variables
 
 HORIZON = 16
 PLANS = 48
@@ -127,7 +127,7 @@ class ConstraintSeeker:
         value_of = self._monitor.values(paths, now, self._monitor.watched_spec.delay)
         regressors = np.empty((len(self._terms), paths.shape[2]))
         for row, term in zip(regressors, self._terms, strict=True):
-            row[:] = evaluate(term, value_of)
+            row[:] = value_of(term) if isinstance(term, Variable) else evaluate(term, value_of)
         return regressors
 
     def _wrapped(self, states: Floats) -> Floats:

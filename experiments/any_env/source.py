@@ -1,6 +1,5 @@
 """Making an env from what a user typed: its name, its arguments, a spec and a state function."""
 
-import hashlib
 import importlib
 import importlib.util
 import sys
@@ -105,26 +104,15 @@ def _function(text: str) -> Any:
 def _import(name: str) -> ModuleType:
     """Import an installed module, or else one in the current folder, or a file by its path."""
     try:
-        if name.endswith(".py"):
-            return _import_file(Path(name).resolve(strict=True))
-        # Last, so that a stray file cannot take the place of a library.
-        if str(Path.cwd()) not in sys.path:
-            sys.path.append(str(Path.cwd()))
-        return importlib.import_module(name)
+        file = Path(name).resolve(strict=True) if name.endswith(".py") else None
+        folder = str(file.parent if file else Path.cwd())
+        if folder not in sys.path:
+            # Last, so that a stray file cannot take the place of a library.
+            sys.path.append(folder)
+        importlib.invalidate_caches()
+        found = importlib.util.find_spec(file.stem) if file else None
+        if file and found and Path(found.origin or "").resolve() != file:
+            raise ImportError(f"another module is named {file.stem!r}: rename the file")
+        return importlib.import_module(file.stem if file else name)
     except Exception as error:
         raise InputError(f"cannot import {name}: {type(error).__name__}: {error}") from error
-
-
-def _import_file(path: Path) -> ModuleType:
-    key = f"{path.stem}_{hashlib.sha256(bytes(path)).hexdigest()[:8]}"
-    if key not in sys.modules:
-        found = importlib.util.spec_from_file_location(key, path)
-        assert found is not None
-        assert found.loader is not None
-        sys.modules[key] = importlib.util.module_from_spec(found)
-        try:
-            found.loader.exec_module(sys.modules[key])
-        except BaseException:
-            del sys.modules[key]
-            raise
-    return sys.modules[key]

@@ -39,7 +39,7 @@ def compare(out: Path, folders: Sequence[Path]) -> dict[str, Any]:
         record = runs.read_record(folder)
         evaluation, unfinished = record.evaluation or {}, record.unfinished_violations
         result = Result(record.settings, read_log(folder), evaluation, unfinished)
-        by_shield = groups.setdefault(result.settings.env, {})
+        by_shield = groups.setdefault(result.settings.label, {})
         by_shield.setdefault(result.settings.shield, []).append(result)
     figures = {env: _compare_shields(by_shield) for env, by_shield in groups.items()}
     document = {"format": FORMAT, "version": VERSION, "envs": figures}

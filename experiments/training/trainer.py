@@ -62,7 +62,7 @@ def train(folder: Path, settings: Settings, watch: Watcher | None = None) -> run
             agent.learn(remaining, keeper, None, reset_num_timesteps=False)  # type: ignore[arg-type]
             keeper.publish()
             keeper.save()
-    plot_curves(folder / runs.CURVES_FILE, {settings.env: {settings.shield: [env.log]}})
+    plot_curves(folder / runs.CURVES_FILE, {settings.label: {settings.shield: [env.log]}})
     if not stop.is_set():
         (folder / TRAJECTORY_FILE).unlink(missing_ok=True)
         with suppress(KeyboardInterrupt), make_env(settings) as single:

@@ -104,6 +104,13 @@ def test_bad_input_names_its_cause(name, changes, cause):
         open_env(name, **{"spec": PENDULUM} | changes).reset()
 
 
+def test_a_file_cannot_stand_in_for_a_library(tmp_path, monkeypatch):
+    monkeypatch.setattr(sys, "path", sys.path.copy())
+    (tmp_path / "json.py").touch()
+    with pytest.raises(InputError, match="rename the file"):
+        open_env(f"{tmp_path / 'json.py'}:Pendulum-v1", PENDULUM)
+
+
 def test_an_env_of_the_hardware_is_refused_before_it_is_made(monkeypatch):
     monkeypatch.setattr(gym, "make", lambda *_, **__: pytest.fail("it was made"))
     with pytest.raises(InputError, match="zrls drive"):

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 from PIL import Image
 
-from zrls_gym import InputError
+from zrls_gym import InputError, load_spec
 from zrls_gym.experiments.cli import main
 from zrls_gym.experiments.sweeps import pools, study
 from zrls_gym.experiments.training import trainer
@@ -142,6 +142,23 @@ def test_a_sweep_finds_its_files_beside_it(slider, spec_file, zrls, monkeypatch)
     assert load_run("runs/sweep/ltv-zrls-1").settings.env_options["delay"] == 1
     monkeypatch.delattr(pools, "run_locally")
     assert zrls("sweep", "study/sweep.toml") == first
+
+
+def test_a_noisy_and_late_plant_is_declared_to_its_shield(tmp_path, monkeypatch, zrls):
+    monkeypatch.chdir(tmp_path)
+    flaws = ["--sensor=0.001", "--delay=1"]
+    exact, flawed = (zrls("demo", "ltv", "--episodes=2", *words) for words in ([], flaws))
+    assert flawed["unshielded"]["violations"] > flawed["shielded"]["violations"] == 0
+    assert flawed["shielded"]["model_misses"] == 0
+    assert flawed["shielded"]["mean_return"] != exact["shielded"]["mean_return"]
+
+    assert zrls("train", "ltv", *flaws, "--steps=200", *SMALL)["evaluation"]["model_misses"] == 0
+    spec = load_spec("run/spec.toml")
+    assert (spec.delay, set(spec.sensor)) == (1, set(spec.states))
+    zrls("eval", "run", "--delay=0", "--shield=nominal", "--episodes=1", "--out=prompt")
+    spec = load_spec("prompt/spec.toml")
+    assert (spec.delay, set(spec.sensor)) == (0, set(spec.states))
+    assert main(["view", "--run=run", "--sensor=0.01", "--record=a.gif", "--steps=1"]) == 0
 
 
 @pytest.mark.parametrize(
