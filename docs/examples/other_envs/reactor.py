@@ -17,8 +17,8 @@ def make_reactor():
             "SP": {"Ca": [0.9] * (STEPS // 2) + [0.85] * (STEPS // 2)},
             "r_scale": {"Ca": 1e3},
             "x0": np.array([0.88, 324.0, 0.9]),
-            "a_space": {"low": np.array([295.0]), "high": np.array([302.0])},
-            "o_space": {"low": np.array([0.7, 300, 0.8]), "high": np.array([1, 350, 0.9])},
+            "a_space": {"low": np.float32([295.0]), "high": np.float32([302.0])},
+            "o_space": {"low": np.float32([0.7, 300, 0.8]), "high": np.float32([1, 350, 0.9])},
             "normalise_a": False,
             "normalise_o": False,
         }
