@@ -74,7 +74,8 @@ class JetRacerEnv(gym.Env[Any, Any]):
         self.layout, self._dial = load_layout(arena), dial
         self.task = GoalTask(self.layout.arena, 1)
         stretched = stretched_obstacles(self.layout, self.settings.slip, FOOTPRINT)
-        self._stretched = Arena(2 * self.layout.arena.half_size, stretched - [0, 0, FOOTPRINT])
+        size = (2 * self.layout.arena.half_size).tolist()
+        self._stretched = Arena(size, stretched - [0, 0, FOOTPRINT])
         space = self.action_space = gym.spaces.Box(-1, 1, (2,), np.float32)
         self.observation_space = self.task.observation_space
         self.scenery, self.render_mode = car_scenery("JetRacer", self.task), render_mode

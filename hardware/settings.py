@@ -17,7 +17,7 @@ FRAME_TIME = 0.025
 """The `agent_time` of a loop that draws a frame between a state and the next command."""
 MAX_DEAD_BAND = 0.3  # m/s
 
-_QUICKEST_MOTOR = 0.08  # s
+_QUICKEST_MOTOR = 0.07  # s
 _Topic = Annotated[str, Field(pattern=r"^/[A-Za-z][\w/]*$")]
 
 

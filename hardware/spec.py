@@ -3,7 +3,7 @@
 A command takes effect about a period after the state that it answers, the motor and the servo lag,
 and the measured speed is a mean over two periods. So each change is driven by a weighted sum of
 recent commands. The weights are those of a middling car, and the learned coefficients say how much
-quicker or slower this one is. All noise vanishes at rest, where only the sensor's error is left.
+quicker or slower this one is. At rest no noise moves the car: only the sensor's error is left.
 
 The guarantee is "empirical": the noise bounds were fitted to the emulator, and no network is bound
 to keep to a latency.
@@ -37,8 +37,9 @@ LATENCY_SLACK = 0.025
 _DRIVER_DELAY = 0.01  # s: half of its frame
 _GAIN = 0.92  # of the speed, against the command
 _MOTOR_LAG = 0.12  # s: the timing of the commands matters most to a quick car
+_COASTING, _COASTING_NOISE = 0.92, 0.03  # its rate against the motor's; the error, for each m/s
 _QUICKEST_SERVO = 0.03  # s
-_SENSOR = {"x": 0.0008, "y": 0.0008, "psi": 0.001, "v": 0.004}  # from steps of 1 mm and 1 mrad
+_SENSOR = {"x": 0.0008, "y": 0.0008, "psi": 0.001, "v": 0.007}  # from steps of 1 mm and 1 mrad
 _MARGIN = 0.003  # m for the path between two states
 _STAND_OFF = 0.001  # m
 _CRAWL = 0.15  # m/s
@@ -67,13 +68,10 @@ def jetracer_spec(
         "psi": _heading(hold),
         "v": _speed(settings),
     }
-    pending = delay + len(
-        np.trim_zeros(weights(on_speed, _MOTOR_LAG, fraction + LATENCY_SLACK), "b")
-    )
-    walls, obstacles = (
-        arena.half_size - FOOTPRINT - _MARGIN,
-        _obstacles(Layout(arena, np.array(start)), settings),
-    )
+    latest = weights(on_speed, _MOTOR_LAG, fraction + LATENCY_SLACK)
+    pending = delay + len(np.trim_zeros(latest, "b"))
+    walls = arena.half_size - FOOTPRINT - _MARGIN
+    obstacles = _obstacles(Layout(arena, np.array(start)), settings)
     return {
         "states": ["x", "y", "psi", "v"],
         "inputs": ["speed", "steer"],
@@ -100,7 +98,7 @@ def jetracer_spec(
 
 def _definitions(settings: Settings, fraction: float) -> dict[str, str]:
     cap, slope = settings.max_speed, f"tan({MAX_STEERING}*steer)"
-    least = settings.min_speed - 1e-6
+    least = max(settings.min_speed - 1e-6, 1e-6)
     quick, slow = (
         weights(on_steering, lag, fraction) for lag in (_QUICKEST_SERVO, settings.servo_time)
     )
@@ -113,16 +111,16 @@ def _definitions(settings: Settings, fraction: float) -> dict[str, str]:
     return {
         "command": f"clip(max(speed, {MAX_REVERSE}*speed), {-cap:g}, {cap:g})",
         # A command within the dead band may or may not move the car.
-        "doubtful": f"abs(command)*(1 - sign(abs(command) - {least:g}))/2",
-        "is_on": "sign(abs(speed))",
+        "moves": f"(1 + sign(abs(command) - {least:g}))/2",
+        "doubtful": "abs(command)*(1 - moves)",
         # A driver that takes a yaw rate cannot be told to steer at a speed of zero.
-        "slope": slope if settings.steering == "angle" else f"{slope}*is_on",
+        "slope": slope if settings.steering == "angle" else f"{slope}*sign(abs(speed))",
         "command_change": "abs(command - prev(command))",
         "slope_change": "abs(slope - prev(slope))",
         "drive": _sum("command", weights(on_speed, _MOTOR_LAG, fraction)),
         "drive_doubt": _sum("doubtful", weights(on_speed, _MOTOR_LAG, fraction)),
         "drive_jitter": _sum("command_change", _jitter(on_speed, _MOTOR_LAG, fraction)),
-        "powered": _sum("is_on", weights(on_speed, _MOTOR_LAG, fraction)),
+        "powered": _sum("moves", weights(on_speed, _MOTOR_LAG, fraction)),
         "push_doubt": _sum("doubtful", weights(on_travel, _MOTOR_LAG, fraction)),
         "push_jitter": _sum("command_change", _jitter(on_travel, _MOTOR_LAG, fraction)),
         # The wheels' slope, and how it differs behind a slower servo.
@@ -133,6 +131,7 @@ def _definitions(settings: Settings, fraction: float) -> dict[str, str]:
         "pace": f"{pace[0]:.3f}*v + {_sum('command', pace[1:])}",
         "pace_lag": f"{pace_lag[0]:.3f}*v + {_sum('command', pace_lag[1:])}",
         "rush": "abs(pace) + 3*abs(pace_lag)",
+        # What the watchdog's stop lets run on.
         "held": "(1 - sign(abs(speed) + abs(steer)))*prev(command)",
     }
 
@@ -157,8 +156,9 @@ def _position(along: str, across: str, sign: str, hold: float) -> dict[str, Any]
 
 
 def _heading(hold: float) -> dict[str, Any]:
+    # A gyro drifts even at rest, which does the round footprint no harm.
     return _output(
-        "0.005*abs(v) + 0.25*rush*turn_jitter + 0.6*abs(pace_lag*turn_lag)"
+        "0.001 + 0.003*abs(v) + 0.25*rush*turn_jitter + 0.6*abs(pace_lag*turn_lag)"
         " + (0.22*push_jitter + 0.4*push_doubt)*(abs(turn) + turn_jitter)",
         {
             "pace*turn": (0.3, 0.52, 5e-5),
@@ -173,9 +173,13 @@ def _heading(hold: float) -> dict[str, Any]:
 def _speed(settings: Settings) -> dict[str, Any]:
     quickest, slowest = map(closed, settings.speed_lags)
     return _output(
-        "(0.03 - 0.022*powered)*abs(v) + 0.33*drive_jitter + 0.6*drive_doubt",
+        f"({_COASTING_NOISE} - 0.026*powered)*abs(v) + 0.33*drive_jitter + 0.6*drive_doubt",
         {
-            f"{_GAIN}*drive - (0.92 + 0.08*powered)*v": (slowest, quickest, 5e-5),
+            f"{_GAIN}*drive - ({_COASTING} + {1 - _COASTING:.2f}*powered)*v": (
+                slowest,
+                quickest,
+                5e-5,
+            ),
             "drive": (-0.05, 0.05, 5e-5),
         },
     )
@@ -184,12 +188,13 @@ def _speed(settings: Settings) -> dict[str, Any]:
 def _roll(settings: Settings) -> float:
     """Return the seconds that, times a crawl, bound how far any car of the spec rolls on."""
     longest = settings.speed_lags[1]
-    return 1.35 * PERIOD * carried(longest) / (0.92 * closed(longest) - 0.03)
+    # The factor covers the swing of the centre, the width of the ranges and the noise.
+    return 1.35 * PERIOD * carried(longest) / (_COASTING * closed(longest) - _COASTING_NOISE)
 
 
 def _obstacles(layout: Layout, settings: Settings) -> Floats:
     """Return the (x, y, radius) of discs that the measured centre must keep out of."""
-    obstacles = layout.arena.obstacles + np.array([0, 0, FOOTPRINT + _MARGIN])
+    obstacles: Floats = layout.arena.obstacles + np.array([0, 0, FOOTPRINT + _MARGIN])
     if not settings.slip:
         return obstacles
     # Only the tracked point's path is stretched, and not the car's length.

@@ -9,6 +9,7 @@ from typing import Any
 import gymnasium as gym
 
 from zrls_gym._base.errors import InputError, ShieldWarning
+from zrls_gym.envs.car import PERIOD
 from zrls_gym.envs.policies import scripted_policy
 from zrls_gym.experiments.rollout import run_episode
 from zrls_gym.hardware.emulator.bridge import MOCAP_TOPIC
@@ -21,6 +22,7 @@ from zrls_gym.hardware.spec import jetracer_spec
 from zrls_gym.shields.wrapper import Shield
 from zrls_gym.spec.schema import Spec, load_spec
 
+SECONDS = 30
 ENOUGH = 0.85
 """The share of the default's distance to be covered. Equally good specs differ by chance."""
 
@@ -53,7 +55,7 @@ def rehearse(path: Path, arena: Path | None, settings: Settings, known: Mapping[
         f"it covered {distance:.1f} m where the default spec covers {usual:.1f} m, so its noise "
         "bounds, its ranges or its margins are wider"
     )
-    verdict = f"{path} drove badly in a rehearsal of 30 s on the emulator: {found}"
+    verdict = f"{path} drove badly in a rehearsal of {SECONDS} s on the emulator: {found}"
     if spec.dt is not None:
         raise InputError(
             f"{verdict}; fit it to a longer and more varied drive, leave out --spec, or pass --yes"
@@ -82,6 +84,7 @@ def _episode(
         "pose_offset": None,
         "command_topic": None,
     }
+    options["max_episode_steps"] = round(SECONDS / PERIOD)
     plant = gym.make("zrls_gym/JetRacer-v0", url=car.url, arena=arena, dial=car.dial, **options)
     with (
         warnings.catch_warnings(action="ignore", category=ShieldWarning),

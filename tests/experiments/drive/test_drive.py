@@ -19,7 +19,7 @@ from tests.hardware.simulated_time import URL, SimulatedConnection, make_bridge
 from zrls_gym.envs.arena import Arena
 from zrls_gym.envs.drawing import window
 from zrls_gym.experiments.cli import main
-from zrls_gym.experiments.drive.rehearsal import ENOUGH
+from zrls_gym.experiments.drive import rehearsal
 from zrls_gym.hardware import link
 from zrls_gym.hardware.emulator.server import Emulator
 from zrls_gym.hardware.settings import Settings
@@ -133,6 +133,10 @@ def test_uncertified_steps_that_gain_nothing_end_the_drive(drive, tmp_path):
 
 
 class TestAUsersSpec:
+    @pytest.fixture(autouse=True)
+    def short_rehearsals(self, monkeypatch):
+        monkeypatch.setattr(rehearsal, "SECONDS", 4)
+
     @pytest.fixture
     def wide(self):
         spec = jetracer_spec(Arena(), Settings())
@@ -140,13 +144,13 @@ class TestAUsersSpec:
         return spec
 
     def test_one_fitted_to_a_log_is_taken(self, drive, tmp_path, capsys):
-        usual = drive(*SIMULATED, "--policy=competent")[1]["distance"]
+        usual = drive(*SIMULATED, "--policy=competent", "--seconds=12")[1]["distance"]
         assert main(["replay", str(tmp_path / "log"), f"--suggest={tmp_path / 'fit.toml'}"]) == 0
         capsys.readouterr()
         fitted = [f"--spec={tmp_path / 'fit.toml'}", f"--out={tmp_path / 'again'}"]
-        code, figures, printed = drive(*SIMULATED, "--policy=competent", *fitted)
+        code, figures, printed = drive(*SIMULATED, "--policy=competent", "--seconds=12", *fitted)
         assert (code, printed) == (0, "")
-        assert figures["distance"] >= ENOUGH * usual
+        assert figures["distance"] >= rehearsal.ENOUGH * usual
 
     def test_a_fitted_one_that_parks_the_car_is_refused_unmoved(self, car, drive, tmp_path, wide):
         truth, path = car(), tmp_path / "spec.toml"
@@ -155,6 +159,12 @@ class TestAUsersSpec:
         assert (code, truth.time) == (2, 0)
         assert re.search(r"covered \d\.\d m where the default spec covers \d\d?\.\d m", printed)
         assert drive("--policy=competent", f"--spec={path}", "--seconds=0.5", "--yes")[0] == 0
+
+    def test_a_hand_written_one_gets_only_a_warning(self, drive, tmp_path, wide):
+        (path := tmp_path / "spec.toml").write_text(tomli_w.dumps(wide))
+        code, _, printed = drive(*SIMULATED, "--policy=random", f"--spec={path}", "--seconds=0.5")
+        assert code == 0
+        assert "drove badly in a rehearsal" in printed
 
 
 def test_a_car_that_cannot_start_leaves_no_folder(car, drive, tmp_path):
