@@ -5,7 +5,7 @@ step within the noise. They are held constant over short blocks, with room for t
 do, one bound after another is lifted, to see which is enough.
 """
 
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -162,11 +162,14 @@ def _fit(
     steps = identity[pairs + terms] - identity[pairs]
     reach = np.outer(np.diff(middles)[linked], drift * sizes).ravel()
     excess = -np.concatenate([np.ones(2 * len(blocks)), np.zeros(2 * len(pairs))])[:, None]
+    parts: Any = [sparse.vstack([predict, -predict, steps, -steps]), excess]
+    bounds: Any = np.vstack([np.tile(ranges * sizes[:, None], (count, 1)), [-np.inf, np.inf]])
+    matrix: Any = sparse.hstack(parts)
     result = linprog(
         np.append(np.zeros(count * terms), 1.0),
-        sparse.hstack([sparse.vstack([predict, -predict, steps, -steps]), excess]),
+        matrix,
         np.concatenate([(room + rows.change) / unit, (room - rows.change) / unit, reach, reach]),
-        bounds=np.vstack([np.tile(ranges * sizes[:, None], (count, 1)), [-np.inf, np.inf]]),
+        bounds=bounds,
         options={"time_limit": _TIME_LIMIT},
     )
     if result.x is None:

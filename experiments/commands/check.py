@@ -60,8 +60,8 @@ def command(
         task = bar.add_task("checking the home", total=100)
         result = check(
             checked,
-            _numbers("--low", low, limits[0]),
-            _numbers("--high", high, limits[1]),
+            action_limit("--low", low, limits[0]),
+            action_limit("--high", high, limits[1]),
             steps=steps,
             effort=effort,
             progress=lambda share: bar.update(task, completed=int(100 * share)),
@@ -95,7 +95,8 @@ def _default_limits(spec: Spec) -> tuple[Floats, Floats]:
     return -np.ones(count), np.ones(count)
 
 
-def _numbers(flag: str, text: str | None, default: Floats) -> Floats:
+def action_limit(flag: str, text: str | None, default: Floats) -> Floats:
+    """Read `--low` or `--high`: one number, or one an input."""
     try:
         return default if text is None else np.full(default.shape, np.array(text.split(","), float))
     except ValueError:

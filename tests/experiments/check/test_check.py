@@ -9,11 +9,12 @@ import tomli_w
 from PIL import Image
 
 from tests.zrls_gym.reach.homes.specs import BRAKED_CART, lag
-from zrls_gym import load_spec
+from zrls_gym import Shield, load_spec
+from zrls_gym.envs.policies import scripted_policy
 from zrls_gym.envs.simulation import packaged_spec
 from zrls_gym.experiments.bench.soak import RangePlant, soak_ranges
 from zrls_gym.experiments.cli import main
-from zrls_gym.experiments.rollout import summarize
+from zrls_gym.experiments.rollout import run_episode, summarize
 from zrls_gym.registration import SIMULATED
 
 
@@ -152,6 +153,16 @@ def test_a_short_soak_over_the_whole_ranges(plant):
     figures = summarize(soak_ranges(plant, 1200))
     assert figures["violations"] == figures["model_misses"] == figures["uncertified_steps"] == 0
     assert figures["intervention_rate"] > 0.1
+
+
+@pytest.mark.parametrize("plant", SIMULATED)
+def test_the_ranges_are_wide_enough_that_learning_matters(plant):
+    returns = []
+    for learn in (False, True):
+        env = Shield(gym.make(SIMULATED[plant]), learn=learn)
+        runs = [run_episode(env, scripted_policy(plant, "competent"), seed) for seed in (0, None)]
+        returns.append(summarize(runs)["mean_return"])
+    assert returns[0] < 0.9 * returns[1]
 
 
 def test_a_plant_from_the_ranges_starts_at_a_corner_and_fails_with_no_shield():

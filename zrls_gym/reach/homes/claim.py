@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from zrls_gym._base.arrays import Floats, Ints
+from zrls_gym._base.arrays import Bools, Floats, Ints
 from zrls_gym._base.jit import prepared
 from zrls_gym.models.prior import prior
 from zrls_gym.reach import tube
@@ -29,19 +29,20 @@ class Claim:
     def __init__(self, spec: Spec, low: Floats, high: Floats) -> None:
         self.spec, self.low, self.high = spec, low, high
         program = self.program = compile_spec(spec, low, high)
+        self.stated = program.constraints
         size = self.size = len(program.variables)
         self.model, self.rest = prior(spec), rest_action(spec, low, high)
         self.ranges = np.array([self.model.coefficients[end] for end in ("floor", "ceiling")])
         """The coefficients' ends, of shape (2, states, terms)."""
         self.reach, self.point = tube.empty_reach(program), tube.empty_reach(program)
         self.point.registers.values[size + program.n_inputs] = 0.0
-        self.marks = Marks(np.full(size, np.nan), *np.zeros((3, size)), np.zeros(len(low)))
+        self.marks = Marks._make([np.full(size, np.nan), *np.zeros((3, size)), np.zeros(len(low))])
         self.log = np.zeros((2, size))
         """What `courses.follow` noted of the last tube."""
         self.work = 0
         """The instructions that tubes have run so far: a clock that is the same everywhere."""
         self._nowhere = Goal(
-            np.zeros((0, size)), *np.zeros((2, 0)), np.zeros(size), np.zeros((size, 0))
+            np.zeros((0, size)), np.zeros(0), np.zeros(0), np.zeros(size), np.zeros((size, 0))
         )
         self._no_path = np.zeros((0, size + len(low)))
         self._no_trials = self.central(np.zeros((1, size)))
@@ -52,7 +53,7 @@ class Claim:
     @cached_property
     def _follow(self) -> Callable[..., Course]:
         """Compiled only when it is wanted, since refuting a home needs no tube."""
-        tube_of = self.program, self.model, self.reach, np.eye(self.size), self.log
+        tube_of = self.program, self.model, self.reach, self.stated, np.eye(self.size), self.log
         return prepared(courses.follow, *tube_of, self._nowhere, Rules(0), self.log)
 
     @cached_property
@@ -83,6 +84,23 @@ class Claim:
         ]
 
     @cached_property
+    def constants(self) -> Bools:
+        """Which variables cannot move within an episode, such as a `given` with a bound of 0."""
+        spec = self.spec
+        still = [name for name in spec.states if not spec.terms(name) and spec.noise(name) == 0]
+        return np.isin(self.names, still)
+
+    @cached_property
+    def reads(self) -> Bools:
+        """Which variables each constraint may depend on, of shape (constraints, variables)."""
+        program = self.program
+        table = np.eye(program.fallback_start, self.size, dtype=bool)
+        for register in range(self.size + program.n_inputs + 1, program.fallback_start):
+            instruction = program.tape[register]
+            table[register] = table[instruction["left"]] | table[instruction["right"]]
+        return np.asarray(table[self.stated["register"]])
+
+    @cached_property
     def step_cost(self) -> int:
         """About how many instructions one step runs."""
         return int(len(self.program.tape) + self.program.terms.size + 20)
@@ -96,6 +114,17 @@ class Claim:
         other.reach = self.reach._replace(
             generators=np.zeros((self.size, capacity)), registers=registers
         )
+        return other
+
+    def lifted(self) -> "Claim":
+        """Return this claim without the constraints on `constants` alone, but at a tube's start.
+
+        They hold for ever once they hold, yet rounding would have a tube cross them at their edge.
+        """
+        other, constraints = copy.copy(self), self.stated.copy()
+        lasting = ~self.reads[:, ~self.constants].any(axis=1)
+        constraints["low"][lasting], constraints["high"][lasting] = -np.inf, np.inf
+        other.program = self.program._replace(constraints=constraints)
         return other
 
     def at_rest(self, points: Floats) -> Floats:
@@ -137,9 +166,8 @@ class Claim:
 
     def follow(self, axes: Floats, box: Floats, rules: Rules, goal: Goal | None = None) -> Course:
         """Follow a tube, as `courses.follow` does. Its last set stays in `reach`."""
-        course: Course = self._follow(
-            self.program, self.model, self.reach, axes, box, goal or self._nowhere, rules, self.log
-        )
+        tube_of = self.program, self.model, self.reach, self.stated, axes, box
+        course: Course = self._follow(*tube_of, goal or self._nowhere, rules, self.log)
         steps = rules.steps if course.end == courses.ADRIFT else course.step
         self.work += (steps + 4) * self.step_cost
         return course

@@ -107,13 +107,14 @@ class _Search:
             faces = list(np.ndindex(len(box.rows), 2))
             for _ in range(_ROUNDS):
                 for face in faces.copy():
-                    larger = self.claim.work < limit and self._pushed(box, *face, stride, roams)
+                    larger = self.claim.work < limit and self._pushed(box, face, stride, roams)
                     box = larger or box
                     if not larger:
                         faces.remove(face)
         return box
 
-    def _pushed(self, box: Goal, row: int, side: int, stride: float, roams: bool) -> Goal | None:
+    def _pushed(self, box: Goal, face: tuple[int, ...], stride: float, roams: bool) -> Goal | None:
+        row, side = face
         ends = np.array([box.low, box.high])
         slab = ends.copy()
         ends[side, row] += (side - 0.5) * stride * (box.high[row] - box.low[row])

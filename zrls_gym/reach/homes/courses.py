@@ -64,6 +64,7 @@ def follow(
     program: Program,
     model: ModelSet,
     reach: Reach,
+    stated: Records,
     axes: Floats,
     box: Floats,
     goal: Goal,
@@ -72,12 +73,13 @@ def follow(
 ) -> Course:
     """Follow the fallback's tube from the points axes·p, for each p between the rows of `box`.
 
+    `stated` are the constraints that screen the start, where the program's may have been lifted.
     Further columns of `box`, if it has any, confine the coefficients at the start. `log[0]` gets a
     bound on each state's whole movement, and `log[1]` on how far each row of the goal strays.
     """
     values, width = reach.registers.values, len(reach.center)
     _begin(program, model, reach, axes, box)
-    screen = program.constraints[: rules.screen]
+    screen = stated[: rules.screen]
     for k in range(len(screen)):
         if breaks(screen[k : k + 1], values):
             return Course(OUTSIDE, 0, k, np.inf)
@@ -110,7 +112,7 @@ def follow(
     if rules.watched >= len(program.constraints):
         room = _within(program, reach, width, goal, log[1])[0]
     elif rules.watched >= 0:
-        room = _worst(program.constraints[rules.watched : rules.watched + 1], values)[0]
+        room = _worst(stated[rules.watched : rules.watched + 1], values)[0]
     else:
         return failure
     return Course(ADRIFT, rules.steps, rules.watched, room)

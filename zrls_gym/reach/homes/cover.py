@@ -30,7 +30,7 @@ _Follow: TypeAlias = Callable[[Floats, Rules], Course]
 
 _REUSES = 3  # cuts that are chosen from one measurement of the gains
 _HOPE = (0.03, 0.2)  # the worth of a better half: of a coefficient, and of a start
-_DEEPEST = 200  # cuts
+_DOUBTFUL, _DEEPEST = 27, 200  # cuts
 _REPORT_EVERY = 256  # pieces
 
 
@@ -101,7 +101,9 @@ def cover(
                 return Coverage(pieces, longest, used_goal, region.axes @ middle[:size], central)
             if not 0 < gains.max() < np.inf:
                 gains = _least_cut(box, whole, size) * np.where(gains == np.inf, 16, 1)
-        side = int(gains.argmax())
+        # Gains can chase a limit that a tube only ever touches, and overlook what really fails it.
+        doubts = depth > _DOUBTFUL and depth % 3 == 0
+        side = int((_least_cut(box, whole, size) if doubts else gains).argmax())
         gains = gains.copy()
         gains[side] /= 3
         for end in (0, 1):

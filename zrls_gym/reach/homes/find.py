@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from zrls_gym._base.arrays import Bools, Floats
+from zrls_gym._base.errors import SpecError
 from zrls_gym.reach.homes.claim import Claim
 from zrls_gym.reach.homes.core import find_core
 from zrls_gym.reach.homes.refute import scatter
@@ -14,7 +15,7 @@ from zrls_gym.reach.homes.region import FAR, Region, enclose
 from zrls_gym.reach.homes.rest import Rest, find_rest, guess_rest
 from zrls_gym.reach.homes.shapes import turning
 from zrls_gym.reach.homes.verify import Proof, verify
-from zrls_gym.spec.expressions import Expression, Operation, Variable
+from zrls_gym.spec.expressions import Expression, Operation, Variable, variables
 from zrls_gym.spec.schema import MAX_HORIZON, Spec, load_spec
 from zrls_gym.spec.timing import present_inputs
 
@@ -44,14 +45,19 @@ def find_home(claim: Claim) -> Found:
             'as "lqr", or state `rest`'
         )
     for home, proof in _homes(claim, safe, rest):
-        spec = changed(claim.spec, home=home)
-        own = Claim(spec, claim.low, claim.high)
+        try:
+            spec = changed(claim.spec, home=home)
+            own = Claim(spec, claim.low, claim.high)
+        except SpecError:
+            return _nothing("it would be too long to write down as constraints: write one by hand")
         if proof is None and (region := enclose(own, len(own.program.constraints))):
             proof = verify(own, region, _EFFORT)
         if proof is not None and proof.holds:
             return Found(changed(spec, horizon=spec.horizon or _horizon(own, safe)), proof)
-    if rest.free.any():
-        free = ", ".join(np.array(claim.names)[rest.free])
+    if unbounded := ", ".join(np.array(claim.names)[claim.constants & safe.unbounded]):
+        return _nothing(f"nothing bounds {unbounded}: say in `safe` how far that can go")
+    if (rest.free & ~claim.constants).any():
+        free = ", ".join(np.array(claim.names)[rest.free & ~claim.constants])
         return _nothing(
             f"the fallback does not bring {free} back, and the bounds let the plant creep at rest: "
             'use a feedback, such as "lqr", or a noise bound that vanishes at rest'
@@ -100,11 +106,16 @@ def _homes(claim: Claim, safe: Region, rest: Rest) -> Iterator[tuple[list[str], 
 
 def _parked(claim: Claim, safe: Region, rest: Rest) -> Iterator[list[str]]:
     """Yield homes of the kind "nearly at rest, and a little inside the limits"."""
-    if rest.free.all() and (whole := _inside(claim.spec, 0.0)):
+    if rest.free.all() and (whole := _inside(claim, 0.0)):
         yield whole
+    elif claim.constants[rest.free].all():
+        # Nothing creeps, so the others may roam around wherever the constants put their rest.
+        for share in (0.6, 0.3, 0.1):
+            yield _near(claim, rest, ~rest.free, share * _sizes(claim, safe, rest))
+        return
     for stand_off, share in _PARKED:
         near = _near(claim, rest, ~rest.free, share * _sizes(claim, safe, rest))
-        if home := near + _inside(claim.spec, stand_off):
+        if home := near + _inside(claim, stand_off):
             yield home
 
 
@@ -137,12 +148,13 @@ def _bands(claim: Claim, rows: Floats, low: Floats, high: Floats) -> list[str]:
     return texts
 
 
-def _inside(spec: Spec, stand_off: float) -> list[str]:
+def _inside(claim: Claim, stand_off: float) -> list[str]:
     """Return the safe constraints on states, each tightened by a share of its scale."""
-    found = []
+    spec, found = claim.spec, []
+    constants = {Variable(name) for name in np.array(claim.names)[claim.constants]}
     for constraint in (c for text in spec.safe for c in spec.constraints(text, "safe")):
         expression, low, high = constraint
-        if not present_inputs(spec, expression):
+        if not present_inputs(spec, expression) and set(variables(expression)) - constants:
             room = stand_off * constraint.scale * (1 if _is_flat(expression) else _CURVED)
             ends = [
                 f"{end:.12g}" if math.isfinite(end) else "" for end in (low + room, high - room)
@@ -154,8 +166,8 @@ def _inside(spec: Spec, stand_off: float) -> list[str]:
 
 def _is_flat(expression: Expression) -> bool:
     match expression:
-        case Operation("abs", (inner,)):
-            return _is_flat(inner)
+        case Operation("abs" | "min" | "max", operands):
+            return all(map(_is_flat, operands))
     return isinstance(expression, Variable)
 
 

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from zrls_gym._base.arrays import Floats
+from zrls_gym._base.arrays import Bools, Floats
 from zrls_gym.reach.homes.claim import Claim
 from zrls_gym.reach.homes.region import FAR, Region
 from zrls_gym.reach.homes.trials import CLEARLY, Trials
@@ -115,7 +115,7 @@ class _Search:
         anew = generator.random(shape) < generator.uniform(0.03, 0.3, (count, 1))
         return np.where(anew, generator.uniform(-2, 2, shape), genes).clip(-1, 1)
 
-    def score(self, genes: Floats, steps: int) -> tuple[Floats, Floats]:
+    def score(self, genes: Floats, steps: int) -> tuple[Floats, Bools]:
         """Return each trial's least margin, and whether that was still falling near the end."""
         claim, batch = self.claim, self._trials(genes)
         margins, falling = np.full(len(genes), np.inf), np.zeros(len(genes), bool)

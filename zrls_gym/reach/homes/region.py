@@ -135,7 +135,7 @@ def _shaved(claim: Claim, count: int, region: Region) -> Region | None:
             slab, kept, share = ends.copy(), ends[1 - side, i], 1e-3
             for _ in range(_SHAVES):
                 outer, inner = ends[side, i], kept
-                near = between(*np.sort([outer, inner]), abs(side - share))
+                near = between(min(outer, inner), max(outer, inner), abs(side - share))
                 slab[side, i], slab[1 - side, i] = outer, near
                 if is_outside(slab):
                     ends[side, i] = near

@@ -74,16 +74,16 @@ def _linearized(claim: Claim, point: Floats) -> Rest | None:
     dynamics, gain = (moves.T / (2 * nudges)), gaps[:, 0, size:].T / (2 * nudges)
     if np.abs(np.linalg.eigvals(dynamics)).max() > 1 + 100 * _NEUTRAL:
         return None
-    return Rest(point, paths[0, 0, size:], dynamics, gain, *_split(dynamics))
+    return Rest(point, paths[0, 0, size:], dynamics, gain, *_split(dynamics, claim.constants))
 
 
-def _split(dynamics: Floats) -> tuple[Bools, Floats]:
+def _split(dynamics: Floats, constants: Bools) -> tuple[Bools, Floats]:
     """Return which variables are free, and coordinates in which the others' rest is one point."""
     size = len(dynamics)
     _, singular, vectors = np.linalg.svd(dynamics - np.eye(size))
     neutral = vectors[singular < _NEUTRAL].T
     free: list[int] = []
-    for i in range(size):
+    for i in np.argsort(~constants, kind="stable").tolist():
         if np.linalg.matrix_rank(neutral[[*free, i]], 1e-3) > len(free) if neutral.size else False:
             free.append(i)
     mask, rows = np.isin(np.arange(size), free), np.eye(size)

@@ -5,7 +5,6 @@ core around the fallback's rest point that comes back into itself. A plant that 
 neither, and is verified for a stated number of steps.
 """
 
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -15,7 +14,7 @@ from zrls_gym.reach.homes.claim import Claim
 from zrls_gym.reach.homes.core import find_core
 from zrls_gym.reach.homes.courses import CREEPING, UNSAFE, Goal, Rules
 from zrls_gym.reach.homes.cover import Coverage, Progress, cover
-from zrls_gym.reach.homes.parking import parking
+from zrls_gym.reach.homes.parking import keeps_its_distance, parking
 from zrls_gym.reach.homes.region import FAR, Region, enclose, framed
 from zrls_gym.reach.homes.rest import find_rest, guess_rest
 from zrls_gym.spec.schema import MAX_HORIZON
@@ -46,38 +45,45 @@ def verify(
     if _stands_still(claim, region):
         return Proof(True, None, "under the fallback, nothing moves")
     rules = Rules(MAX_HORIZON, len(claim.program.constraints), stay=stay)
-    limit, failures = claim.work + effort, []
-    for goal, lasting in _ways(claim, region, steps):
+    lifted, failures = claim.lifted(), []
+    ways, parked = _ways(claim, region, steps)
+    limit = lifted.work + (effort // 200 if parked else effort)
+    for goal, lasting in ways:
         own = rules._replace(aimed=goal is not None, steps=steps if lasting else rules.steps)
-        left = limit - claim.work
-        coverage = cover(claim, region, own, goal, left, lasting=lasting, progress=progress)
+        left = limit - lifted.work
+        coverage = cover(lifted, region, own, goal, left, lasting=lasting, progress=progress)
         if coverage.stuck is None:
             parks = goal is not None and goal.slack.size > 0 and coverage.used_goal
             lasts = steps if lasting or parks else None
             return Proof(True, lasts, _grounds(coverage, lasting, parks) + _proviso(claim, region))
         failures.append(coverage)
-        if claim.work > limit:
+        if parked:
+            grounds = "the plant parks in less room than home leaves to each limit"
+            return Proof(True, steps, grounds + _proviso(claim, region))
+        if lifted.work > limit:
             break
     return Proof(False, None, _obstacle(claim, region, failures[-1]))
 
 
-def _ways(claim: Claim, region: Region, steps: int) -> Iterator[tuple[Goal | None, bool]]:
-    """Yield each goal besides home that is worth trying, and whether lasting is enough."""
+def _ways(claim: Claim, region: Region, steps: int) -> tuple[list[tuple[Goal | None, bool]], bool]:
+    """Return each goal besides home that is worth trying, with whether lasting is enough.
+
+    Return also whether the home is known already to hold for `steps`.
+    """
     safe = enclose(claim, claim.program.n_safe, slanted=False)
     rest = safe and find_rest(claim, safe, guess_rest(claim, safe))
-    if safe and rest and rest.free.any():
-        yield None, False
-        reach = np.abs(np.array(region.hull(rest.rows)) - rest.rows @ rest.point).max(axis=0)
-        sizes = np.where((reach > 0) & (reach < FAR / 2), reach, 1.0)
-        for share in (1 / 64, 1.0):
-            if goal := parking(claim, safe, rest, share * sizes, steps):
-                yield goal, False
-                break
-    else:
-        core = safe and rest and find_core(claim, safe, rest)
-        yield core or None, False
-    if steps <= _LONGEST_TUBE:
-        yield None, True
+    lasting: list[tuple[Goal | None, bool]] = [(None, True)] * (steps <= _LONGEST_TUBE)
+    if not (safe and rest):
+        return [(None, False), *lasting], False
+    if not rest.free.any():
+        return [(find_core(claim, safe, rest), False), *lasting], False
+    reach = np.abs(np.array(region.hull(rest.rows)) - rest.rows @ rest.point).max(axis=0)
+    is_bounded = (reach < FAR / 2) | rest.free
+    sizes = np.where(is_bounded, reach + 1e-9 * (1 + reach), 1.0)
+    whole = parking(claim, safe, rest, sizes, steps)
+    goal = parking(claim, safe, rest, sizes / 64, steps) or whole
+    parked = bool(whole and is_bounded.all() and keeps_its_distance(claim, region, whole))
+    return [(None, False), *([(goal, False)] if goal else []), *lasting], parked
 
 
 def _with_pending(claim: Claim, region: Region) -> tuple[Region, int]:
@@ -103,10 +109,7 @@ def _with_pending(claim: Claim, region: Region) -> tuple[Region, int]:
 
 def _stands_still(claim: Claim, region: Region) -> bool:
     """Say whether no state can move at all. A tube's rounding would hide that at a limit."""
-    program = claim.program
-    section = program.tape[claim.size + program.n_inputs + 1 : program.fallback_start]
-    read = np.concatenate([section["left"], section["right"], program.constraints["register"]])
-    if ((read >= len(claim.spec.states)) & (read < claim.size)).any():
+    if claim.reads[:, len(claim.spec.states) :].any():
         return False
     claim.follow(region.axes, region.box, Rules(1, guarded=False))
     return not claim.log[0].any()
@@ -127,7 +130,7 @@ def _open_ends(claim: Claim, region: Region) -> str:
 
 def _proviso(claim: Claim, region: Region) -> str:
     names = _open_ends(claim, region)
-    return names and f". Nothing bounds {names}, so this holds while that is within ±{FAR:.0e}"
+    return names and f". Nothing bounds {names}, so this holds only within ±{FAR:.0e}"
 
 
 def _obstacle(claim: Claim, region: Region, coverage: Coverage) -> str:

@@ -54,6 +54,12 @@ def lag(**keys):
     return varied(spec, **keys)
 
 
+def loaded(**keys):
+    """That plant under a load, which is measured, and stays as it is for an episode."""
+    keys = {"safe": ["-1 <= x <= 1", "0 <= load <= 0.4"], "given": {"load": 0}, **keys}
+    return lag(states=["x", "load"], x={"terms": {"load": [0.1, 0.15]}}, **keys)
+
+
 def upright_pendulum(**keys):
     model = {
         "angle": {"terms": {"spin": about(0.05)}, "noise": 1e-4},

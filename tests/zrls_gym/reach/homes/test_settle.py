@@ -26,10 +26,12 @@ FALSE = {
     "actions": lag(x=UNSTABLE, fallback={"u": "-x"}, actions=[[-1], [-0.9], [0.3]]),
     "rate": lag(x=UNSTABLE, fallback={"u": "-x"}, safe=["abs(x) <= 1", "abs(u - prev(u)) <= 0.02"]),
     "given": lag(states=["x", "wall"], given={"wall": 0.01}, safe=["x <= wall"]),
+    "a constant load": specs.loaded(safe=["abs(x) <= 1", "0 <= load <= 0.8"]),
     "a lag holds a speed": lag(x={"terms": {"x - prev(x)": [0.9, 0.9]}}),
 }
 TRUE = {
     "lag": lag(),
+    "a constant load": specs.loaded(),
     "quiet cart": QUIET_CART,
     "feedback": lag(x=UNSTABLE, fallback={"u": "-x"}),
     "small sensor error": lag(x=UNSTABLE, fallback={"u": "-x"}, sensor={"x": 0.05}),
