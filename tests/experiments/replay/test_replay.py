@@ -13,11 +13,11 @@ from zrls_gym.experiments.cli import main
 from zrls_gym.experiments.logs.source import read_log
 from zrls_gym.experiments.logs.steps import to_steps
 from zrls_gym.experiments.logs.terms import evaluate
-from zrls_gym.experiments.replay import fit as replay_fit
 from zrls_gym.experiments.replay import scoring as replay
 from zrls_gym.experiments.replay.plot import draw
 from zrls_gym.experiments.replay.shield import ShieldMethod
 from zrls_gym.experiments.training.trajectory import TrajectoryWriter
+from zrls_gym.learning.fitting import bounds
 
 ROOT = Path(__file__).parents[3]
 BARE = {"states": ["x", "v"], "inputs": ["u"]}
@@ -349,7 +349,7 @@ def test_bad_input_exits_with_one_line_and_writes_nothing(capsys, words, message
 
 @pytest.mark.parametrize("rows", [300, 3000])
 def test_a_suggestion_brackets_the_truth_and_holds_on_a_new_log(run, monkeypatch, rows):
-    monkeypatch.setattr(replay_fit, "_BLOCK", 700)
+    monkeypatch.setattr(bounds, "_BLOCK", 700)
     save(simulate(rows), BARE | {"safe": ["x <= 9"]})
     run("--suggest", "fitted.toml")
     assert "ESTIMATES" in Path("fitted.toml").read_text().splitlines()[0]

@@ -1,0 +1,1 @@
+"""`zrls fit`: exploring an env or reading a log, and trying the specs that fit it."""

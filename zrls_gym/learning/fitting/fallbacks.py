@@ -1,0 +1,161 @@
+"""Deriving fallbacks for a fitted plant, and how far ahead a shield must look with each.
+
+The candidates are the rest action, LQR at several weights, and constant actions at the limits.
+Each is simulated on the central plant, from hard starts, and ranked by how many it saves.
+"""
+
+import math
+from collections.abc import Iterator
+from contextlib import suppress
+from itertools import islice, product
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+
+from zrls_gym._base.arrays import Floats
+from zrls_gym.learning.fitting.model import Model
+from zrls_gym.learning.fitting.steps import evaluate
+from zrls_gym.reach.feedback import design
+from zrls_gym.reach.homes.claim import Claim
+from zrls_gym.reach.homes.find import changed, linear_text
+from zrls_gym.reach.homes.region import enclose
+from zrls_gym.reach.homes.rest import guess_rest
+from zrls_gym.reach.homes.settle import with_fixed_feedback
+from zrls_gym.reach.program import rest_action
+from zrls_gym.spec.schema import Spec
+
+Law: TypeAlias = dict[str, float | str]
+
+_THRIFTS = (1.0, 0.1, 10.0, 0.01)  # weights of the inputs in LQR's cost
+_DOUBLINGS = 8
+_CORNERS = 8
+_STARTS, _STEPS, _LONGEST_PUSH = 400, 200, 30
+_GENERATIONS = 4
+_AMPLE = 1.25  # the horizon, over the steps that failures take to show
+_ALIKE = 0.02  # a law that saves this share of the starts more is not worth a less simple one
+_NEGLIGIBLE = 1e-3  # of an input's range: a gain that never moves it by more is dropped
+
+
+class Fallback(NamedTuple):
+    """A fallback, and how it did in simulation."""
+
+    law: Law | None
+    """None stands for the one that the spec has."""
+    saved: float
+    """The share of the starts from which it kept the plant safe."""
+    horizon: int
+    """Ample steps to see that it will fail, where it does."""
+
+
+def fallbacks(model: Model, low: Floats, high: Floats) -> list[Fallback]:
+    """Return fallbacks for a model, the best first. One that is stated has no rival."""
+    spec, central = model.spec, model.central
+    stated = spec.fallback is not None or bool(spec.home)
+    laws: list[Law | None] = [None]
+    if not stated:
+        laws = list({str(law): law for law in _laws(model, low, high)}.values())
+    plants = [changed(central, fallback=law or spec.fallback or _rest(spec)) for law in laws]
+    if spec.fallback == "lqr":
+        plants = [with_fixed_feedback(plants[0], low, high)]
+    claims = [Claim(plant, low, high) for plant in plants]
+    # No derived law reads a lag that the model does not, so all can share their starts.
+    starts = _recorded(model, claims[0])
+    for _ in range(2):
+        saved = [_tried(claim, starts[::4])[0] for claim in claims]
+        starts = _hardened(claims[int(np.argmax(saved))], starts)
+    left = [Fallback(law, *_tried(claim, starts)) for law, claim in zip(laws, claims, strict=True)]
+    ranked = []
+    while left:
+        most = max(each.saved for each in left)
+        ranked.append(next(each for each in left if each.saved >= most - _ALIKE))
+        left.remove(ranked[-1])
+    return ranked
+
+
+def _rest(spec: Spec) -> Law:
+    return {name: spec.rest.get(name, 0.0) for name in spec.inputs}
+
+
+def _laws(model: Model, low: Floats, high: Floats) -> Iterator[Law]:
+    """Yield the candidates, in the order in which they win ties."""
+    spec = model.central
+    corners = spec.actions or product(*zip(low, high, strict=True))
+    rest = rest_action(spec, low, high)
+    for action in (rest, *islice(corners, _CORNERS)):
+        yield {name: float(f"{value:.7g}") for name, value in zip(spec.inputs, action, strict=True)}
+    yield from _regulators(model, low, high)
+
+
+def _regulators(model: Model, low: Floats, high: Floats) -> Iterator[Law]:
+    """Yield LQR laws about the middle of the limits, and about where the plant has mostly been."""
+    spec = changed(model.central, fallback="lqr")
+    claim = Claim(spec, low, high)
+    points, size = _recorded(model, claim), len(spec.states)
+    usual = [spec.rest.get(s, x) for s, x in zip(spec.states, np.median(points, 0), strict=False)]
+    rests = [np.array(usual)]
+    if safe := enclose(claim, claim.program.n_safe, slanted=False):
+        rests.insert(0, guess_rest(claim, safe)[:size])
+    for rest, thrift in product(rests, _THRIFTS):
+        with suppress(np.linalg.LinAlgError), np.errstate(all="ignore"):
+            plant = spec, claim.program, claim.model
+            gain, offset = design(*plant, low, high, rest, thrift, _DOUBLINGS)
+            if np.isfinite(gain).all() and np.isfinite(offset).all():
+                at_rest = claim.at_rest(rest)
+                least = _NEGLIGIBLE * (high - low)
+                parts = zip(spec.inputs, gain, offset + gain @ at_rest, least, strict=True)
+                yield {
+                    name: _law_text(row, action, at_rest, points, claim.names, small)
+                    for name, row, action, small in parts
+                }
+
+
+def _law_text(
+    gain: Floats, action: float, rest: Floats, points: Floats, names: list[str], least: float
+) -> str:
+    """Write `action + gain·(point - rest)` with few terms and digits."""
+    matters = np.abs(gain) * np.abs(points - rest).max(axis=0) > least
+    gain = np.array([float(f"{weight:.4g}") for weight in gain * matters])
+    digits = -math.floor(math.log10(least or 1.0))
+    return linear_text(gain, names, round(float(action - gain @ rest), digits))
+
+
+def _recorded(model: Model, claim: Claim) -> Floats:
+    """Return some of the recorded states, each with the lags that a claim carries."""
+    rows = model.steps.after(int(claim.origins[:, 1].max()))
+    rows = rows if len(rows) else model.steps.after(0)
+    rows = rows[np.linspace(0, len(rows) - 1, _STARTS).astype(int)]
+    return np.nan_to_num(evaluate(changed(claim.spec, delay=0), claim.names, model.steps, rows))
+
+
+def _tried(claim: Claim, points: Floats) -> tuple[float, int]:
+    """Return the share of some points from which a fallback stays safe, and its horizon."""
+    starts = claim.central(points)
+    least, at, _ = np.array([claim.roll(starts, k, _STEPS) for k in range(len(points))]).T
+    failures = at[least < 0]
+    latest = np.quantile(failures, 0.98) if len(failures) else 0
+    return 1 - len(failures) / len(points), math.ceil(_AMPLE * latest) + 2 + claim.spec.delay
+
+
+def _hardened(claim: Claim, points: Floats) -> Floats:
+    """Return points near the edge of what a fallback can save, which is where a shield steps in.
+
+    Each generation pushes the survivors with the least room hard, for a few steps.
+    """
+    generator, found = np.random.default_rng(0), [points[::4]]
+    path = np.zeros((_LONGEST_PUSH + 1, claim.size + len(claim.low)))
+    for _ in range(_GENERATIONS):
+        starts = claim.central(generator.choice(points, _STARTS // 2))
+        count = len(starts.starts)
+        starts.lead_in[:] = np.floor(_LONGEST_PUSH ** generator.random(count))
+        lowest = generator.random(starts.actions.shape) < 0.5
+        starts.actions[:] = np.where(lowest, claim.low, claim.high)
+        ends, rooms = [], []
+        for k, push in enumerate(starts.lead_in.astype(int).tolist()):
+            run = claim.roll(starts, k, push + _STEPS, path)
+            if run.since >= 0 and np.isfinite(path[push]).all():
+                ends.append(path[push, : claim.size].copy())
+                rooms.append(run.least)
+        if survivors := [k for k in np.argsort(rooms) if rooms[k] >= 0]:
+            points = np.array(ends)[survivors[: 1 + len(survivors) // 2]]
+        found.append(np.reshape(ends, (-1, claim.size)))
+    return generator.permutation(np.vstack(found))[:_STARTS]

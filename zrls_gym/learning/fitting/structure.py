@@ -1,0 +1,139 @@
+"""Finding the form of a spec's model: which states wrap, the delay, and each state's terms."""
+
+import functools
+import math
+from collections.abc import Iterable, Mapping
+
+import numpy as np
+
+from zrls_gym._base.arrays import Floats, Ints
+from zrls_gym._base.errors import InputError
+from zrls_gym.learning.fitting.library import Library, reach_back, text_of
+from zrls_gym.learning.fitting.selection import GOOD_ENOUGH, choose_terms, held_out_error
+from zrls_gym.learning.fitting.steps import Steps, evaluate, longest_lag
+from zrls_gym.reach.homes.find import changed
+from zrls_gym.spec.expressions import MAX_LAG
+from zrls_gym.spec.schema import Spec
+from zrls_gym.spec.values import MAX_TERMS
+
+LEAST_ROWS = 50
+_MOST_ROWS = 2500  # that the choice of terms looks at
+# A state's last change predicts its sensor's error, and so cuts the error by up to √2 with no
+# hidden state at all. It must do better than that, where there is something left to explain.
+_TREND_GAIN, _UNEXPLAINED = 0.6, 0.02
+_DELAY_GAIN = 0.9
+
+
+def learned_states(spec: Spec) -> list[str]:
+    """Return the states that have a model."""
+    return [state for state in spec.states if state not in spec.given]
+
+
+def open_states(spec: Spec) -> list[str]:
+    """Return the learned states whose terms a spec does not list."""
+    listed = {state for state, table in spec.model.items() if table.terms is not None}
+    return [state for state in learned_states(spec) if state not in listed]
+
+
+def changes(spec: Spec, state: str, steps: Steps, rows: Ints) -> Floats:
+    """Return a state's change in each of some transitions."""
+    column = steps.states[:, spec.states.index(state)]
+    return np.asarray(column[rows + 1] - column[rows])
+
+
+def with_angles(spec: Spec, steps: Steps) -> tuple[Spec, Steps]:
+    """Unwrap the spec's angles, and add to them each state that jumps by whole turns."""
+    states, angles = steps.states.copy(), list(spec.angles)
+    for name, column in zip(spec.states, states.T, strict=True):
+        sizes = np.abs(np.diff(column))[steps.joined]
+        leaps = sizes[sizes > math.pi / 2]
+        wraps = len(leaps) and leaps.min() > 1.5 * math.pi and np.ptp(column) < 2.001 * math.pi
+        if wraps and np.abs(column).max() < 1.001 * math.pi and name not in angles:
+            angles.append(name)
+        if name in angles:
+            column[:] = np.unwrap(column)
+    return changed(spec, angles=angles), steps._replace(states=states)
+
+
+def with_structure(spec: Spec, steps: Steps) -> Spec:
+    """Return a spec with terms for each state, and a delay, where it states none."""
+    delay = 0 if spec.delay else _likeliest_delay(spec, steps)
+    rows = _rows(steps, delay + max(reach_back(spec), longest_lag(spec)))
+    best = with_terms(changed(spec, delay=spec.delay or delay), steps, open_states(spec), {})
+    # An actuator that answers slowly does most after its delay, so earlier steps get their turn.
+    while best.delay > spec.delay:
+        sooner = with_terms(changed(spec, delay=best.delay - 1), steps, open_states(spec), {})
+        if not (_errors(sooner, steps, rows) < _DELAY_GAIN * _errors(best, steps, rows)).any():
+            break
+        best = sooner
+    return best
+
+
+def prediction_errors(spec: Spec, steps: Steps, lags: int) -> dict[str, float]:
+    """Return each state's held-out error, on the steps that follow at least `lags` others."""
+    errors = _errors(spec, steps, _rows(steps, lags), floor=0.0)
+    return dict(zip(learned_states(spec), errors.tolist(), strict=True))
+
+
+def _rows(steps: Steps, lags: int) -> Ints:
+    rows = steps.after(lags)
+    if len(rows) < LEAST_ROWS:
+        raise InputError(
+            f"a fit needs {LEAST_ROWS} steps that each follow {lags} others, and there are "
+            f"{len(rows)}: give a longer log, or longer episodes"
+        )
+    return rows[np.linspace(0, len(rows) - 1, min(len(rows), _MOST_ROWS)).astype(int)]
+
+
+def _errors(spec: Spec, steps: Steps, rows: Ints, floor: float = GOOD_ENOUGH) -> Floats:
+    errors = []
+    for state in learned_states(spec):
+        change = changes(spec, state, steps, rows)
+        table = np.nan_to_num(evaluate(spec, list(spec.terms(state)), steps, rows))
+        usual = math.sqrt(np.mean(change**2))
+        errors.append(math.hypot(held_out_error(table, change), floor * usual))
+    return np.array(errors)
+
+
+def _likeliest_delay(spec: Spec, steps: Steps) -> int:
+    """Return the delay at which the stated terms, or else linear ones, predict clearly best."""
+    # Without the last change, the pushes that built up a hidden speed would pass for late ones.
+    plain = ["1", *spec.states, *spec.inputs][: MAX_TERMS - 1]
+    linear = {state: {"terms": [*plain, f"{state} - prev({state})"]} for state in open_states(spec)}
+    spec = changed(spec, model=spec.to_dict().get("model", {}) | linear)
+    lags = max(longest_lag(spec), reach_back(spec))
+    longest = MAX_LAG if spec.inputs else 0
+    while longest and len(steps.after(lags + longest)) < max(LEAST_ROWS, steps.joined.sum() / 3):
+        longest -= 1
+    rows = _rows(steps, lags + longest)
+    errors = [_errors(changed(spec, delay=delay), steps, rows) for delay in range(longest + 1)]
+    scores = np.log(np.maximum(errors, 1e-300)).sum(axis=1)
+    return int(scores.argmin()) if scores.min() < scores[0] + math.log(_DELAY_GAIN) else 0
+
+
+def with_terms(
+    spec: Spec, steps: Steps, states: Iterable[str], explained: Mapping[str, Floats]
+) -> Spec:
+    """Return a spec with new terms for some states.
+
+    `explained` holds the part of a state's changes that drift accounts for, and no term need.
+    """
+    rows = _rows(steps, max(reach_back(spec), longest_lag(spec)))
+    library = functools.cache(lambda trends: Library(spec, steps, rows, trends))
+    model = spec.to_dict().get("model", {})
+    for state in states:
+        change = changes(spec, state, steps, rows)
+        change = change - explained[state][rows] if state in explained else change
+        terms, error = _chosen(library(False), change, state)
+        if error > _UNEXPLAINED * change.std():
+            with_trends, smaller = _chosen(library(True), change, state)
+            terms = with_trends if smaller < _TREND_GAIN * error else terms
+        # A drift by term was stated for other terms than these.
+        table = {k: v for k, v in model.get(state, {}).items() if not isinstance(v, list | dict)}
+        model[state] = table | {"terms": terms}
+    return changed(spec, model=model)
+
+
+def _chosen(library: Library, change: Floats, state: str) -> tuple[list[str], float]:
+    terms = choose_terms(library, change, state)
+    return [*map(text_of, terms)], held_out_error(library.columns(terms), change)
