@@ -1,12 +1,12 @@
-"""Train sb3-contrib's MaskablePPO on the shield's masks: `python maskable.py [STEPS]`."""
+"""Train sb3-contrib's MaskablePPO on the shield's masks: `python maskable.py [SEED]`."""
 
 import sys
 from pathlib import Path
 
 import gymnasium as gym
 from sb3_contrib import MaskablePPO
+from stable_baselines3.common.env_util import make_vec_env
 from stable_baselines3.common.evaluation import evaluate_policy
-from stable_baselines3.common.monitor import Monitor
 
 from zrls_gym import Shield
 
@@ -31,14 +31,14 @@ class KeepOptions(gym.Wrapper):
 
 def train(steps, seed=0):
     """Return the counts of training, and the unshielded return before and after it."""
-    env, bare = KeepOptions(Shield(gym.make("CartPole-v1"), SPEC)), Monitor(gym.make("CartPole-v1"))
-    bare.reset(seed=seed)
-    agent = MaskablePPO("MlpPolicy", env, 1e-3, batch_size=256, seed=seed, device="cpu")
+    envs = make_vec_env(lambda: KeepOptions(Shield(gym.make("CartPole-v1"), SPEC)), 8)
+    bare = make_vec_env("CartPole-v1", 10, seed=seed)
+    agent = MaskablePPO("MlpPolicy", envs, 1e-3, 256, batch_size=256, seed=seed, device="cpu")
     before = evaluate_policy(agent, bare)[0]
     agent.learn(steps)
-    counts = {"violations": env.violations, "interventions": env.interventions}
+    counts = {name: sum(envs.get_attr(name)) for name in ("violations", "interventions")}
     return {**counts, "before": float(before), "after": float(evaluate_policy(agent, bare)[0])}
 
 
 if __name__ == "__main__":
-    print(train(int(sys.argv[1]) if sys.argv[1:] else 30_000))
+    print(train(30_000, int(sys.argv[1]) if sys.argv[1:] else 0))
