@@ -13,7 +13,7 @@ from zrls_gym._base.errors import InputError
 from zrls_gym._base.files import write_text
 from zrls_gym.experiments.any_env.options import ENV_HELP, EnvArguments, StateSource, env_arguments
 from zrls_gym.experiments.any_env.source import open_env
-from zrls_gym.experiments.commands.check import _numbers as action_limit
+from zrls_gym.experiments.commands.check import action_limit
 from zrls_gym.experiments.fit.session import EXPLORATION, TRIAL, Outcome, fit_env, fit_log
 from zrls_gym.experiments.fit.trials import Figures
 from zrls_gym.experiments.logs.source import own_spec, read_steps
