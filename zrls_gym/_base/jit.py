@@ -28,7 +28,7 @@ _IMPORT = re.compile(r"^from (zrls_gym[\w.]*) import (\([^)]*\)|.*)", re.MULTILI
 
 def kernel(function: Function) -> Function:
     """Compile a function that allocates nothing, and so needs no reference counting."""
-    return _compile(function, _nrt=False)
+    return _compile(function, _nrt=False, forceinline=False)
 
 
 def hot_kernel(function: Function) -> Function:
@@ -38,7 +38,7 @@ def hot_kernel(function: Function) -> Function:
 
 def allocating_kernel(function: Function) -> Function:
     """Compile a function that creates arrays or reads a list. It releases the GIL."""
-    return _compile(function, _nrt=True, nogil=True)
+    return _compile(function, _nrt=True, nogil=True, forceinline=False)
 
 
 def prepared(compiled: Callable[..., Any], *arguments: Any) -> Callable[..., Any]:
