@@ -7,6 +7,7 @@ from numpy.typing import DTypeLike
 
 from zrls_gym._base.arrays import Floats, Records
 from zrls_gym._base.jit import kernel
+from zrls_gym._base.references import by_reference
 from zrls_gym.reach.program import Program
 
 LIMIT = np.dtype(
@@ -19,6 +20,7 @@ LIMIT = np.dtype(
 )
 
 
+@by_reference
 class Actions(NamedTuple):
     """The action box and the actions under consideration, each of shape (inputs,)."""
 

@@ -9,10 +9,13 @@ import numpy as np
 
 from zrls_gym._base.errors import ShieldWarning
 from zrls_gym.learning.recovery import SUSPECT_STRIKES
-from zrls_gym.shields.station import HELD, LONG_HOLD, VIOLATED
+from zrls_gym.shields.station import BLIND, HELD, LONG_HOLD, VIOLATED
+from zrls_gym.spec.expressions import variables
 
 if TYPE_CHECKING:
     from zrls_gym.shields.safety_filter import SafetyFilter
+
+_TROUBLES = {"noise", "blind", "held"}  # one cause often shows as several, so the first is enough
 
 
 def say(shield: SafetyFilter, topic: str, message: str) -> None:
@@ -42,7 +45,14 @@ def advise(shield: SafetyFilter) -> None:
             f"the shield has raised the noise bound of {names} after repeated misses, and will be "
             f"more cautious. {_why_noisy(shield, spec.states[raised[0]])}",
         )
-    if flags & HELD and not shield.said & {"held", "noise"} and (cause := _why_held(shield)):
+    if flags & BLIND and not shield.said & _TROUBLES:
+        say(
+            shield,
+            "blind",
+            "the shield is blind: it has certified under half of its recent steps, and changes the "
+            f"others only for a clear gain. {_why_blind(shield)}",
+        )
+    if flags & HELD and not shield.said & _TROUBLES and (cause := _why_held(shield)):
         say(
             shield,
             "held",
@@ -59,6 +69,32 @@ def _why_noisy(shield: SafetyFilter, state: str) -> str:
         'each reset, set on_reset = "forget". Otherwise a term is missing, or '
         f"`model.{state}.noise` is too small"
     )
+
+
+def _why_blind(shield: SafetyFilter) -> str:
+    spec, learner = shield.spec, shield.learner
+    if shield.judge(np.full((1, len(spec.inputs)), np.nan), past=True, doubt=0.0)[0, 0] > 0.0:
+        return (
+            "Even the centre of its model sees no safe way on under the fallback: the plant may "
+            "start or be driven past saving, or `fallback` and `rest` may not suit it"
+        )
+    limited = {
+        variable.name
+        for text in spec.safe
+        for constraint in spec.constraints(text, "safe")
+        for variable in variables(constraint.expression)
+    }
+    errors = ", ".join(
+        f"{state} only to ±{slack:.2g}"
+        for state, slack in zip(spec.states, learner.model.outputs["slack"], strict=True)
+        if state in limited and spec.noise(state) is None
+    )
+    if errors:
+        return (
+            f"Its sets are too wide for the limits: in one step it predicts {errors}. Give the "
+            "`terms`, or let zrls fit find them"
+        )
+    return "Its sets are too wide for the limits: narrow the ranges, `noise` or `sensor`"
 
 
 def _why_held(shield: SafetyFilter) -> str | None:

@@ -18,9 +18,7 @@ from zrls_gym.shields.station import (
     STALE,
     VIOLATED,
     VOID,
-    Stations,
     decide_rows,
-    flags_of,
     listed,
     observe_rows,
 )
@@ -38,14 +36,14 @@ class FilterBatch:
         self.filters = [first, *(copy.deepcopy(first) for _ in range(count - 1))]
         for each in self.filters:
             each.said = first.said
-        self._stations = self._connect()
+        self._connect()
 
     def __getstate__(self) -> dict[str, Any]:
         return {"filters": self.filters}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.filters = state["filters"]
-        self._stations = self._connect()
+        self._connect()
 
     def decide(self, copies: Ints, proposed: Floats) -> tuple[Floats, Ints, Bools]:
         """Decide for these copies. Return the actions, the statuses and who was overruled."""
@@ -60,38 +58,39 @@ class FilterBatch:
                 outcomes[index] = STATUSES.index(status), intervened, *action
         return outcomes[:, 2:], outcomes[:, 0].astype(np.int64), outcomes[:, 1] > 0
 
+    def reset(self, index: int, state: Floats, forget: bool) -> None:
+        """Start an episode of one copy."""
+        self.filters[index].reset(state, forget=forget)
+        self._flags[index] = self.filters[index].station.flags[0]
+
     def observe(self, copies: Ints, states: Floats) -> Bools:
         """Learn from these copies' new states, and return which were misses."""
-        flags = np.zeros(len(states), np.int64)
+        flags = self._flags
+        flags &= ~NEWS | VIOLATED
         if self._stations is not None:
             self._run(observe_rows, copies, states, flags, self.filters[0].learn)
             for index in np.flatnonzero(flags & NEWS):
                 advise(self.filters[index])
         else:
-            flags[copies] = [self.filters[index].observe(states[index]) for index in copies]
+            for index in copies:
+                self.filters[index].observe(states[index])
+                flags[index] = self.filters[index].station.flags[0]
         return (flags & MISSED) > 0
 
     def promises(self) -> NDArray[np.object_]:
         """Return each copy's `promise`."""
         guarantee = self.filters[0].guarantee
         by_flags = [promise_of(guarantee, flags) for flags in (0, VOID, STALE, VOID | STALE)]
-        return np.array(by_flags, dtype=object)[(self._flags() & (VOID | STALE)) // VOID]
+        return np.array(by_flags, dtype=object)[(self._flags & (VOID | STALE)) // VOID]
 
     def violations(self) -> Bools:
         """Return whether each copy's latest measured state is outside `safe`."""
-        return (self._flags() & VIOLATED) > 0
+        return (self._flags & VIOLATED) > 0
 
-    def _flags(self) -> Ints:
-        if self._stations is None:
-            return np.concatenate([each.station.flags for each in self.filters])
-        flags = np.empty(len(self.filters), np.int64)
-        flags_of(self._stations, flags)
-        return flags
-
-    def _connect(self) -> Stations | None:
-        first = self.filters[0]
+    def _connect(self) -> None:
         stations = [each.station for each in self.filters]
-        return listed(stations) if type(first) is SafetyFilter else None
+        self._stations = listed(stations) if type(self.filters[0]) is SafetyFilter else None
+        self._flags = np.concatenate([station.flags for station in stations])
 
     def _run(self, kernel: Callable[..., None], copies: Ints, *rows: object) -> None:
         """Share the copies among threads.

@@ -7,8 +7,7 @@ import numpy as np
 from zrls_gym._base.arrays import Floats, Ints, Records
 from zrls_gym._base.jit import kernel
 from zrls_gym.reach.enclosure import store
-from zrls_gym.reach.program import CALIBRATED
-from zrls_gym.reach.tube import load_plan, noise_bound, start
+from zrls_gym.reach.tube import load_plan, start
 from zrls_gym.shields.actions import (
     Actions,
     copy,
@@ -18,9 +17,9 @@ from zrls_gym.shields.actions import (
     settle,
     within_reach,
 )
-from zrls_gym.shields.certify import Situation, certifies, has_home, home_margin, judge, safe_margin
-from zrls_gym.shields.edging import edge_away
-from zrls_gym.shields.search import GENTLE, RESOLUTION, least_risky, nearest
+from zrls_gym.shields.certify import Situation, certifies, has_home, home_margin, safe_margin
+from zrls_gym.shields.search import RESOLUTION, nearest
+from zrls_gym.shields.unsure import is_unfitted, least_risky, probes
 
 STATUSES = ("passed", "corrected", "backup", "uncertified")
 PASSED, CORRECTED, BACKUP, UNCERTIFIED = range(len(STATUSES))
@@ -35,16 +34,15 @@ PLAN = np.dtype(
         ("probes", np.int64),  # probes made so far
         ("searches", np.bool_),  # whether to look for the nearest action, or just to fall back
         ("may_probe", np.bool_),  # whether the spec leaves a bound unknown
-        ("may_edge", np.bool_),  # whether it says that its bounds are only estimates
         ("trusts_home", np.bool_),  # whether a plant that is at home needs no tube
         ("length", np.int64),  # of the last certified tube
         ("step", np.int64),  # how far along that tube the plant is
         ("held", np.int64),  # vetoes in a row that have left it nothing but the fallback
+        ("horizon", np.int64),  # the most steps in a tube
+        ("unsure", np.int64),  # by how many the uncertified steps have lately outnumbered the rest
     ]
 )
 _FADING = 0.998
-_WORTH_PROBING = 3.0  # below this ignorance, noise is what widens the set, and no data will help
-_BLIND = 1e3  # above it, the set's centre means nothing, and cannot warn of danger
 
 
 @kernel
@@ -62,15 +60,13 @@ def decide(situation: Situation, actions: Actions, plans: Records, route: Ints, 
         return _store(situation, plan, route, PASSED)
 
     at_home = prepare_fallback(situation, actions)
-    if at_home and plan.trusts_home and (fresh or situation.program.delay == 0):
+    settled = fresh or situation.program.delay == 0  # else earlier actions may be on their way
+    if at_home and settled and plan.trusts_home and plan.remaining < np.inf:
         plan.remaining, plan.length = np.inf, 0
-    if plan.may_edge and edge_away(situation, actions, plan):
-        plan.remaining = 0.0
-        return UNCERTIFIED
     stored = plan.length
-    corrected = plan.searches and nearest(situation, actions, plan)
+    corrected = plan.searches and not is_unfitted(situation) and nearest(situation, actions, plan)
     stalled = not corrected or distance(actions, actions.chosen, actions.fallback) < RESOLUTION
-    if stalled and plan.may_probe and _probe(situation, actions, plan):
+    if stalled and plan.may_probe and probes(situation, actions, plan):
         plan.remaining = 0.0
         return UNCERTIFIED
     if not corrected and plan.remaining >= 1.0:
@@ -79,14 +75,9 @@ def decide(situation: Situation, actions: Actions, plans: Records, route: Ints, 
         if len(situation.program.choices) and plan.step < plan.length:
             copy(actions.chosen, situation.program.choices[route[plan.step]])
         return BACKUP
-    # When a calibrated set is too wide to certify anything, the order of its risks says more about
-    # the width than about the plant, and would overrule a good feedback.
-    if not corrected and plan.may_probe and _looks_safe(situation, actions.fallback):
-        copy(actions.chosen, actions.fallback)
-        return UNCERTIFIED
-    if corrected or least_risky(situation, actions) == 0.0:
+    if corrected or least_risky(situation, actions, plan) == 0.0:
         if len(situation.program.choices):
-            certifies(situation, actions.chosen, plan, situation.program.horizon)
+            certifies(situation, actions.chosen, plan, plan.horizon)
         return _store(situation, plan, route, CORRECTED)
     return UNCERTIFIED
 
@@ -97,13 +88,17 @@ def passes(situation: Situation, actions: Actions, action: Floats, plan: Records
     program = situation.program
     settle(program, actions, action)
     limit_rates(program, actions, situation.point)
-    return within_reach(actions, action) and certifies(situation, action, plan, program.horizon)
+    possible = within_reach(actions, action) and not is_unfitted(situation)
+    return possible and certifies(situation, action, plan, plan.horizon)
 
 
 @kernel
 def _store(situation: Situation, plan: Records, route: Ints, status: int) -> int:
     """Keep the plan of the action that was last certified, and pass its status on."""
-    plan.remaining = np.inf if has_home(situation.program) else situation.program.horizon - 1.0
+    plan.remaining = np.inf if has_home(situation.program) else plan.horizon - 1.0
+    if len(situation.rest):
+        # A calibrated plan promises nothing, so the next step's own evidence outranks it.
+        plan.remaining = 0.0
     plan.step = 0
     for step in range(plan.length):
         route[step] = situation.route[step]
@@ -113,7 +108,12 @@ def _store(situation: Situation, plan: Records, route: Ints, status: int) -> int
 @kernel
 def prepare_fallback(situation: Situation, actions: Actions) -> bool:
     """Work out the fallback's action, and say whether the plant is at home."""
-    program, _, reach, point, spread, _ = situation
+    program, reach, point, spread = (
+        situation.program,
+        situation.reach,
+        situation.point,
+        situation.spread,
+    )
     values = reach.registers.values
     start(program, reach, point, spread)
     inside = min(safe_margin(program, values), home_margin(program, values)) >= 0.0
@@ -128,48 +128,3 @@ def prepare_fallback(situation: Situation, actions: Actions) -> bool:
         actions.fallback[j] = actions.rest[j] if math.isnan(action) else action
     hold_back(actions, actions.fallback)
     return inside and has_home(program)
-
-
-@kernel
-def _looks_safe(situation: Situation, action: Floats) -> bool:
-    """Say whether the model set's centre sees no danger in an action."""
-    return judge(situation, action, situation.program.horizon, 0.0, 0.0).risk < 1.0
-
-
-@kernel
-def _probe(situation: Situation, actions: Actions, plan: Records) -> bool:
-    """Choose a gentle probe if the set is too wide to pass it, yet its centre sees no danger."""
-    # A chirp of a different rate on each input excites every lag, and needs no random generator.
-    count, horizon = plan.probes + 1.0, situation.program.horizon
-    for sign in (-1.0, 1.0):
-        for j in range(len(actions.trial)):
-            wave = math.cos(count * count * math.sqrt(j + 2.3))
-            offset = sign * wave * GENTLE * (actions.high[j] - actions.low[j])
-            actions.trial[j] = actions.fallback[j] + offset
-        hold_back(actions, actions.trial)
-        settle(situation.program, actions, actions.trial)
-        if certifies(situation, actions.trial, plan, horizon):
-            return False
-    ignorance = _ignorance(situation, actions.trial)
-    if ignorance < _WORTH_PROBING:
-        return False
-    if ignorance < _BLIND and not _looks_safe(situation, actions.trial):
-        return False
-    plan.probes += 1
-    copy(actions.chosen, actions.trial)
-    return True
-
-
-@kernel
-def _ignorance(situation: Situation, action: Floats) -> float:
-    """Return how many times wider than the noise an action's one-step set is, at most."""
-    program, model, reach = situation.program, situation.model, situation.reach
-    # A literal 1 would have Numba compile `judge` a second time.
-    judge(situation, action, min(program.horizon, 1), 1.0, 0.0)
-    widest = 0.0
-    for i, register in enumerate(program.noise):
-        stated = 0.0 if register == CALIBRATED else reach.registers.values[register].high
-        noise = noise_bound(model.outputs[i], stated) + 1e-9 * (1.0 + abs(reach.center[i]))
-        noise += 2 * program.variables[i].sensor
-        widest = max(widest, reach.registers.values[i].radius / noise)
-    return widest

@@ -1,14 +1,12 @@
 """The "lqr" fallback: linear feedback about a rest point, derived from the learned model."""
 
-from collections.abc import Callable
-
 import numpy as np
 
 from zrls_gym._base.arrays import Floats
 from zrls_gym.learning.learner import Learner
 from zrls_gym.reach import feedback
 from zrls_gym.reach.program import Program, set_feedback
-from zrls_gym.shields.station import Station
+from zrls_gym.shields.station import Station, judge_rows, listed
 
 _EAGER_STEPS = 100  # the model changes fast at first, so the gain is derived at every step
 _PERIOD = 20  # and later once in this many
@@ -27,6 +25,7 @@ class Regulator:
         learner = self.learner
         self._steps = self._episodes = 0
         self._mean_start = np.zeros(len(learner.spec.states))
+        self._mean, self._variances = np.zeros((2, len(learner.point)))
         gain = np.zeros((len(learner.rest), len(learner.point)))
         set_feedback(learner.program, gain, learner.rest)
 
@@ -43,14 +42,12 @@ class Regulator:
         start = self.learner.point[: len(self._mean_start)]
         self._mean_start += (start - self._mean_start) / self._episodes
 
-    def retune(self, station: Station, is_certified: Callable[[], bool]) -> None:
-        """When it is due, derive the feedback anew, unless that would void the stored plan.
-
-        `is_certified` says whether the fallback, as it is when called, is certified from here on.
-        """
+    def retune(self, station: Station) -> None:
+        """When it is due, derive the feedback anew, unless that would void the stored plan."""
         self._steps += 1
         if self._steps > _EAGER_STEPS and self._steps % _PERIOD:
             return
+        self._note_swing()
         program, box = self.learner.program, self.learner.model.coefficients
         # With hardly more rows than unknowns, the fit is noise and its feedback may be violent.
         if self._steps <= 2 * box.shape[1] and (box["high"] - box["low"]).max() > _UNKNOWN:
@@ -58,17 +55,24 @@ class Regulator:
         before = program.tape.copy()
         with np.errstate(all="ignore"):
             try:
-                gain, offset = design(self.learner, self._rest_state())
+                gain, offset = design(self.learner, self._rest_state(), self._variances)
             except np.linalg.LinAlgError:
                 return
         if not (np.isfinite(gain).all() and np.isfinite(offset).all()):
             return
         set_feedback(program, gain, offset)
         promised = self.learner.spec.home and station.plans["remaining"][0] > 0
-        if promised and not is_certified():
+        if promised and not _is_certified(station):
             program.tape[:] = before
         elif not promised:
             station.plans["remaining"] = 0.0
+
+    def _note_swing(self) -> None:
+        """Keep a running variance of each state, if the spec does not give the plant's scales."""
+        if len(self.learner.program.pivots):
+            rate, step = 1 / min(self._steps, _EAGER_STEPS), self.learner.point - self._mean
+            self._mean += rate * step
+            self._variances = (1 - rate) * (self._variances + rate * step**2)
 
     def _rest_state(self) -> Floats:
         """Return the stated rest, or else the middle of the safe range, or else the mean start."""
@@ -79,7 +83,18 @@ class Regulator:
         return np.array([spec.rest.get(name, state[i]) for i, name in enumerate(spec.states)])
 
 
-def design(learner: Learner, rest: Floats) -> tuple[Floats, Floats]:
+def _is_certified(station: Station) -> bool:
+    """Say whether the fallback, as it now is, is certified from here on."""
+    fallback, verdict = np.full((1, len(station.actions.rest)), np.nan), np.empty((1, 3))
+    judge_rows(listed([station]), False, 1.0, fallback, verdict)
+    return bool(verdict[0, 0] == 0.0)
+
+
+def design(
+    learner: Learner, rest: Floats, variances: Floats | float = 0.0
+) -> tuple[Floats, Floats]:
     """Return (gain, offset) of the feedback about a rest state, for a learner's present model."""
     limits = learner.low, learner.high
-    return feedback.design(learner.spec, learner.program, learner.model, *limits, rest)
+    return feedback.design(
+        learner.spec, learner.program, learner.model, *limits, rest, variances=variances
+    )

@@ -13,16 +13,19 @@ from zrls_gym._base.files import PathLike
 from zrls_gym._base.jit import prepared
 from zrls_gym.learning.learner import Learner
 from zrls_gym.learning.update import MISSED
-from zrls_gym.models.model_set import copy_model
+from zrls_gym.models.model_file import adopt
+from zrls_gym.models.model_set import restore_model
 from zrls_gym.reach import tube
 from zrls_gym.reach.homes.settle import settle_home
 from zrls_gym.sets.zonotope import Zonotope
 from zrls_gym.shields import advice
 from zrls_gym.shields.actions import empty_actions
-from zrls_gym.shields.certify import Situation, home_margin, safe_margin
+from zrls_gym.shields.certify import FALLBACK, REST, Situation, home_margin, safe_margin
 from zrls_gym.shields.decision import PASSED, PLAN, STATUSES, UNDECIDED
+from zrls_gym.shields.horizon import LONGEST, SIGHT
 from zrls_gym.shields.lqr import Regulator
 from zrls_gym.shields.station import (
+    BLIND,
     HELD,
     STALE,
     VIOLATED,
@@ -37,7 +40,7 @@ from zrls_gym.shields.station import (
 from zrls_gym.spec.schema import SpecLike, load_spec
 
 REPLACEMENTS = ("nearest", "fallback")
-NEWS = MISSED | VIOLATED | HELD
+NEWS = MISSED | VIOLATED | HELD | BLIND
 """The flags of a step after which the user may need to be told something."""
 
 
@@ -126,22 +129,32 @@ class SafetyFilter:
             self.actions.limits[["dead_low", "dead_high"]][spec.inputs.index(name)] = band
         self.plans = np.zeros(1, PLAN)
         self.plans["status"], self.plans["longest"] = UNDECIDED, spec.steps_ahead
-        self.plans["searches"] = searches
+        self.plans["searches"], self.plans["horizon"] = searches, program.horizon
         self.plans["may_probe"] = not spec.states_every_bound
-        self.plans["may_edge"] = bool(spec.home and spec.stated_guarantee and not spec.actions)
         # Nobody has vouched for a home under a gain that is still being learned.
         self.plans["trusts_home"] = self.home_status != "refuted" and not spec.uses_lqr
         self._initial_model, self._initial_plans = copy.deepcopy((learner.model, self.plans))
         self.regulator = Regulator(learner) if spec.uses_lqr else None
-        route = np.zeros(program.horizon, np.int64)
+        open_ended = len(program.pivots) and not spec.home and not len(program.rates)
+        rest = learner.rest.copy() if open_ended else np.zeros(0)
+        sights = np.zeros(program.n_safe if open_ended and not spec.horizon else 0, SIGHT)
+        sights["steps"] = program.horizon
+        self._initial_sights = sights.copy()
+        route = np.zeros(max(LONGEST, program.horizon), np.int64)
+        arrays = learner.model, learner.reach, learner.point, learner.spread
+        situation = Situation(program, *arrays, route, rest, sights)
+        model, point, spread = copy.deepcopy((learner.model, learner.point, learner.spread))
         self.station = Station(
-            Situation(program, learner.model, learner.reach, learner.point, learner.spread, route),
+            situation,
             self.actions,
             self.plans,
-            np.zeros(len(spec.states)),
-            learner.steps,
-            *copy.deepcopy((learner.model, learner.point, learner.spread, route)),
-            np.zeros(1, np.int64),
+            measured=np.zeros(len(spec.states)),
+            steps=learner.steps,
+            past_model=model,
+            past_point=point,
+            past=situation._replace(model=model, point=point, spread=spread),
+            route=route.copy(),
+            flags=np.zeros(1, np.int64),
         )
         self.said: set[str] = set()
         """The topics of the warnings given so far, each of which is given once."""
@@ -167,8 +180,8 @@ class SafetyFilter:
         home = settle_home(self.spec, self.learner.low, self.learner.high)
         self.home_status, self._loaded = home.status, False
         self._assemble(self.learner, searches=old["plans"]["searches"][0])
-        copy_model(self._initial_model, old["_initial_model"])
-        copy_model(self.station.past_model, old["station"].past_model)
+        adopt(self.spec, self._initial_model, old["_initial_model"])
+        adopt(self.spec, self.station.past_model, old["station"].past_model)
         self.station.past_point[:], self._phase = old["station"].past_point, old["_phase"]
         self.actions.proposed[:], self.actions.chosen[:] = old["actions"][3], old["actions"][7]
         for key in ("remaining", "status", "longest", "pinned"):
@@ -202,13 +215,13 @@ class SafetyFilter:
         station.measured[:] = learner.checked_state(state)
         self._has_run |= bool(learner.steps[0])
         if forget and self.spec.on_reset == "keep":
-            copy_model(learner.model, self._initial_model)
+            restore_model(learner.model, self._initial_model)
             # A seed need not make a plant young again, and a saved model is of one moment.
             if self._loaded and self._has_run and learner.model.coefficients["drift"].any():
                 station.flags[0] |= STALE
         learner.reset(station.measured)
         if forget or self.spec.on_reset == "forget":
-            self.plans[:] = self._initial_plans
+            self.plans[:], station.situation.sights[:] = self._initial_plans, self._initial_sights
             if self.regulator:
                 self.regulator.forget()
         if self.regulator:
@@ -255,21 +268,29 @@ class SafetyFilter:
     def allowed(self) -> Bools:
         """Say of each row of the spec's `actions` whether it would pass. This changes nothing.
 
-        If none would, the least risky counts as allowed, since an agent must choose something.
+        An agent must choose something. So if none would, the next step of the stored plan counts
+        as allowed, or else the least risky.
         """
         if not self.spec.actions:
             raise InputError("these actions are continuous, so there is no mask: use allows()")
-        risks = self._risks(self.learner.program.choices.copy())
-        return np.asarray(risks == risks.min())
+        choices, plan = self.learner.program.choices, self.plans[0]
+        risks = self._risks(choices.copy())
+        if risks.min() == 0.0 or plan["remaining"] < 1.0:
+            return np.asarray(risks == risks.min())
+        backup = np.full_like(choices[:1], np.nan)
+        if plan["step"] + 1 < plan["length"]:
+            backup[0] = choices[self.station.route[plan["step"] + 1]]
+        self.judge(backup)
+        return np.asarray((choices == backup).all(axis=1))
 
     def judge(self, actions: Floats, *, past: bool = False, doubt: float = 1.0) -> Floats:
-        """Return the risk and the tube's length of each row of actions, which it overwrites.
+        """Return the risk, tube length and ending of each row of actions, which it overwrites.
 
         A risk of 0 is certified, and one below 1 is safe but not home. A row of NaN stands for the
         fallback's action. `past` judges as the last decision did, and a `doubt` of 0 by the centre
         of the model set alone.
         """
-        verdicts = np.empty((len(actions), 2))
+        verdicts = np.empty((len(actions), 3))
         judge_rows(self._stations, past, doubt, actions, verdicts)
         return verdicts
 
@@ -278,8 +299,7 @@ class SafetyFilter:
         step = self.learner.steps.item()
         if self.regulator and step != self._tuned_at:
             self._tuned_at = step
-            fallback = np.full((1, len(self.actions.proposed)), np.nan)
-            self.regulator.retune(self.station, lambda: bool(self.judge(fallback)[0, 0] == 0.0))
+            self.regulator.retune(self.station)
 
     def _risks(self, actions: Floats) -> Floats:
         if self._phase != "deciding":
@@ -345,11 +365,12 @@ class SafetyFilter:
 
     def _tube(self, action: Floats) -> list[Zonotope]:
         station, choices = self.station, self.learner.program.choices
-        steps = int(self.judge(action[None].copy(), past=True)[0, 1])
-        route = station.situation.route[1 : steps if len(choices) else 1]
-        actions = [action, *choices[route]]
+        _, steps, ending = self.judge(action[None].copy(), past=True)[0].tolist()
+        route = station.situation.route[1 : int(steps) if len(choices) else 1]
+        held = [station.situation.rest if ending == REST else action] * (int(steps) - 1)
+        actions = [action, *(choices[route] if ending == FALLBACK else held)]
         past = station.past_model, station.past_point
-        return list(self.learner.unroll(*past, actions, steps, station.past_spread))
+        return list(self.learner.unroll(*past, actions, int(steps), station.past.spread))
 
 
 _OUT_OF_TURN = {

@@ -1,4 +1,4 @@
-"""Kernels that search the action box, for the nearest certified action or the least risky one."""
+"""Kernels that search the action box for the nearest certified action."""
 
 import numpy as np
 
@@ -6,17 +6,12 @@ from zrls_gym._base.arrays import Records
 from zrls_gym._base.jit import kernel
 from zrls_gym.shields.actions import Actions, copy, distance, restrain, within_reach
 from zrls_gym.shields.actions import empty_actions as empty_actions
-from zrls_gym.shields.certify import Situation, certifies, has_home, judge
+from zrls_gym.shields.certify import Situation, certifies, has_home
 
 RESOLUTION = 1 / 64
 """The nearest action is found to this share of the action box's width."""
 
-GENTLE = 0.1
-"""The farthest that a chosen uncertified step goes from the fallback, as such a share."""
-
 _SMALLEST_STEP = 2.0**-12
-_SWEEP = 4  # intervals along each input, in the search for the least risky action
-_PATIENCE = 3.0
 _EXTRA_STEPS = 3
 
 
@@ -58,7 +53,7 @@ def _nearest_choice(situation: Situation, actions: Actions, plan: Records) -> bo
                 following = min(following, gap)
             elif gap == tried > 0.0:
                 copy(actions.chosen, choices[row])
-                if certifies(situation, actions.chosen, plan, situation.program.horizon):
+                if certifies(situation, actions.chosen, plan, plan.horizon):
                     return True
         tried = following
     return False
@@ -125,47 +120,10 @@ def _passes_at(situation: Situation, actions: Actions, plan: Records, share: flo
             actions.proposed[j] - actions.target[j]
         )
     restrain(actions, actions.trial)
-    horizon = situation.program.horizon
+    horizon = plan.horizon
     if share < 1.0 and has_home(situation.program):
         horizon = min(horizon, int(plan.longest) + _EXTRA_STEPS)
     passes = certifies(situation, actions.trial, plan, horizon)
     if passes:
         copy(actions.chosen, actions.trial)
     return passes
-
-
-@kernel
-def least_risky(situation: Situation, actions: Actions) -> float:
-    """Put the least risky action found in `chosen`, and return its risk.
-
-    It tries each of a plant's few actions, or else sweeps each input in turn and then refines. The
-    fallback wins ties.
-    """
-    choices = situation.program.choices
-    copy(actions.trial, actions.fallback)
-    best = _keep_if_safer(situation, actions, np.inf)
-    for row in range(len(choices)):
-        copy(actions.trial, choices[row])
-        best = _keep_if_safer(situation, actions, best)
-    for j in range(0 if len(choices) else len(actions.chosen)):
-        span = (actions.high[j] - actions.low[j]) / _SWEEP
-        for k in range(_SWEEP + 5):
-            copy(actions.trial, actions.chosen)
-            if k <= _SWEEP:
-                actions.trial[j] = actions.low[j] + k * span
-            else:
-                span *= -0.5 if (k - _SWEEP) % 2 else -1.0
-                actions.trial[j] += span
-            restrain(actions, actions.trial)
-            best = _keep_if_safer(situation, actions, best)
-    return best
-
-
-@kernel
-def _keep_if_safer(situation: Situation, actions: Actions, best: float) -> float:
-    if best == 0.0:
-        return best
-    risk = judge(situation, actions.trial, situation.program.horizon, 1.0, _PATIENCE).risk
-    if risk < best:
-        copy(actions.chosen, actions.trial)
-    return min(risk, best)

@@ -1,33 +1,37 @@
 """All the arrays of one filter, and the kernels through which Python reaches them.
 
-Numba checks the type of every array in every call, which would cost more than the step itself. A
-typed list is checked once, when it is built, so kernels take a list of stations. One filter is a
-batch of one.
+Numba checks the type of every array in every call, which would cost more than the step itself. So
+kernels take a table of stations, which is laid out once. One filter is a batch of one.
 """
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
-from numba.typed import List
 
 from zrls_gym._base.arrays import Floats, Ints, Records
 from zrls_gym._base.jit import allocating_kernel, kernel
+from zrls_gym._base.references import Table, by_reference
 from zrls_gym.learning import update
 from zrls_gym.models.model_set import ModelSet, copy_model
 from zrls_gym.reach.tube import breaks, start
 from zrls_gym.shields.actions import Actions, copy, distance, limit_rates, settle, within_reach
 from zrls_gym.shields.certify import Situation, judge
 from zrls_gym.shields.decision import PASSED, UNCERTIFIED, decide, prepare_fallback
+from zrls_gym.shields.horizon import choose_horizon
 from zrls_gym.shields.search import RESOLUTION
+from zrls_gym.shields.unsure import is_unfitted
 
-VIOLATED, VOID, STALE, HELD = 4, 8, 16, 32
-"""Flags that join those of `update.observe`. The state is outside `safe`; a measurement has ever
-contradicted the spec; the model was restored to one that the plant may have left; the plant has
-just been held to its fallback for another `LONG_HOLD` steps."""
+# Flags that join those of `update.observe`.
+VIOLATED = 4  # the measured state is outside `safe`
+VOID = 8  # a measurement has contradicted the spec, now or earlier
+STALE = 16  # the model was once returned to a saved one that the plant may have left
+HELD = 32  # the plant has been held to its fallback for another LONG_HOLD steps
+BLIND = 64  # uncertified steps have come to outnumber the rest by LONG_HOLD
 LONG_HOLD = 100
 
 
+@by_reference
 class Station(NamedTuple):
     """The arrays are shared with their `SafetyFilter`, which must therefore never replace one."""
 
@@ -40,22 +44,17 @@ class Station(NamedTuple):
     past_model: ModelSet
     past_point: Floats
     # The defaults only let the pickles of an earlier release be read.
-    past_spread: Floats = np.zeros(0)
+    past: Situation = None  # type: ignore[assignment]
     route: Ints = np.zeros(0, np.int64)  # (horizon,) the stored plan's rows of choices
     flags: Ints = np.zeros(0, np.int64)  # (1,)
 
 
-Stations: TypeAlias = Any
-"""A `numba.typed.List` of `Station`."""
+Stations: TypeAlias = Table[Station]
 
 
 def listed(stations: Sequence[Station]) -> Stations:
     """Return one or more stations as the kernels take them."""
-    # The list's own Python methods would be compiled anew at every start.
-    result = _single(stations[0])
-    for station in stations[1:]:
-        _append(result, station)
-    return result
+    return Table(stations)
 
 
 @allocating_kernel
@@ -67,12 +66,13 @@ def decide_rows(stations: Stations, copies: Ints, proposed: Floats, outcomes: Fl
         copy(actions.proposed, proposed[index])
         copy_model(station.past_model, situation.model)
         copy(station.past_point, situation.point)
-        copy(station.past_spread, situation.spread)
+        copy(station.past.spread, situation.spread)
         fresh = station.steps[0] == 0
         outcome[0] = plan.status = decide(situation, actions, station.plans, station.route, fresh)
         moved = plan.status == PASSED or (
             distance(actions, actions.chosen, actions.fallback) >= RESOLUTION
         )
+        plan.unsure = max(0, plan.unsure + (1 if plan.status == UNCERTIFIED else -1))
         plan.held = 0 if moved else plan.held + 1
         outcome[1] = False
         for j in range(len(actions.chosen)):
@@ -93,7 +93,9 @@ def observe_rows(
 @kernel
 def observe_at(station: Station, learn: bool) -> int:
     """Take in one station's measurement, and return its flags. A surprise voids its plan."""
-    program, model, reach, point, spread, _ = station.situation
+    situation = station.situation
+    program, model, reach = situation.program, situation.model, situation.reach
+    point, spread = situation.point, situation.spread
     plan, action = station.plans[0], station.actions.chosen
     flags = update.observe(
         program, model, reach, point, spread, station.steps, action, station.measured, learn
@@ -110,6 +112,10 @@ def observe_at(station: Station, learn: bool) -> int:
         flags |= VIOLATED | VOID * broken
     if plan.held > 0 and plan.held % LONG_HOLD == 0:
         flags |= HELD
+    if plan.unsure == LONG_HOLD:
+        flags |= BLIND
+    if len(station.situation.sights) and station.steps[0] % 4 == 1:
+        choose_horizon(station.situation, plan, station.steps[0] == 1)
     station.flags[0] = flags | station.flags[0] & (VOID | STALE)
     return int(station.flags[0])
 
@@ -117,8 +123,9 @@ def observe_at(station: Station, learn: bool) -> int:
 @kernel
 def _is_outside(station: Station) -> bool:
     """Say whether the latest measurement is outside `safe`."""
-    program, _, reach, point, spread, _ = station.situation
-    copy(reach.center, point)
+    situation = station.situation
+    program, reach, spread = situation.program, situation.reach, situation.spread
+    copy(reach.center, situation.point)
     for i in range(len(station.measured)):
         if spread[i] > 0.0 and program.variables[i].angle < 0:
             reach.center[i] = station.measured[i]
@@ -135,11 +142,8 @@ def judge_rows(
     A row of NaN stands for the fallback's action. With `past`, it is as the last decision saw it.
     """
     station = stations[0]
-    situation = station.situation
-    program, _, reach, _, _, route = situation
-    if past:
-        seen = station.past_point, station.past_spread
-        situation = Situation(program, station.past_model, reach, seen[0], seen[1], route)
+    situation = station.past if past else station.situation
+    program = situation.program
     limit_rates(program, station.actions, situation.point)
     for row in range(len(actions)):
         action = actions[row]
@@ -147,31 +151,13 @@ def judge_rows(
             prepare_fallback(situation, station.actions)
             copy(action, station.actions.fallback)
         settle(program, station.actions, action)
-        verdict = judge(situation, action, program.horizon, doubt, 0.0)
-        verdicts[row, 0] = verdict.risk if within_reach(station.actions, action) else np.inf
-        verdicts[row, 1] = verdict.steps
+        verdict = judge(situation, action, station.plans[0].horizon, doubt, 0.0)
+        possible = within_reach(station.actions, action) and not is_unfitted(situation)
+        verdicts[row, 0] = verdict.risk if possible else np.inf
+        verdicts[row, 1], verdicts[row, 2] = verdict.steps, verdict.ending
 
 
 @allocating_kernel
 def starts_outside(stations: Stations) -> bool:
     """Say whether the first station's measurement is outside `safe`."""
     return _is_outside(stations[0])
-
-
-@allocating_kernel
-def flags_of(stations: Stations, flags: Ints) -> None:
-    """Write each station's flags."""
-    for index in range(len(flags)):
-        flags[index] = stations[index].flags[0]
-
-
-@allocating_kernel
-def _single(station: Station) -> Stations:
-    stations = List()
-    stations.append(station)
-    return stations
-
-
-@allocating_kernel
-def _append(stations: Stations, station: Station) -> None:
-    stations.append(station)

@@ -173,7 +173,7 @@ class VectorShield(gym.vector.VectorWrapper[Any, Any, Any]):
             raise gym.error.ResetNeeded("a copy has no episode under way: call reset() first")
 
     def _begin(self, index: int, state: Floats, forget: bool) -> None:
-        self.filters[index].reset(state, forget=forget)
+        self._batch.reset(index, state, forget)
         self._started[index], self._waiting[index] = True, False
         for total in self._totals.values():
             total[index] = 0

@@ -33,7 +33,9 @@ def test_docstring_examples(name):
     assert result.failed == 0
 
 
-@pytest.mark.parametrize("name", ["README", "docs/shield", "docs/tutorial", "docs/envs"])
+@pytest.mark.parametrize(
+    "name", ["README", "docs/shield", "docs/check", "docs/tutorial", "docs/envs"]
+)
 def test_the_python_of_a_page_runs(name, tmp_path, monkeypatch):
     (tmp_path / "docs").symlink_to(ROOT / "docs")
     monkeypatch.chdir(tmp_path)

@@ -8,6 +8,7 @@ from zrls_gym._base import moved
 from zrls_gym._base.errors import InputError, ShieldWarning, SpecError
 from zrls_gym.learning.learner import Learner
 from zrls_gym.models.estimator import EFZRLS
+from zrls_gym.reach.homes.checking import check
 from zrls_gym.sets.matrix_zonotope import MatrixZonotope
 from zrls_gym.sets.zonotope import Zonotope
 from zrls_gym.shields.safety_filter import SafetyFilter
@@ -28,6 +29,7 @@ __all__ = [
     "SpecError",
     "VectorShield",
     "Zonotope",
+    "check",
     "load_spec",
     "paper",
 ]

@@ -2,10 +2,11 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
-from zrls_gym.experiments.bench import batch, frames, lifetime, soak, step, training
-from zrls_gym.experiments.bench.permissiveness import permissiveness
+from zrls_gym.experiments.bench import batch, frames, lifetime, outside, soak, step, training
+from zrls_gym.experiments.bench.permissiveness import permissiveness, under_faults
 from zrls_gym.experiments.bench.tightness import tightness
 from zrls_gym.experiments.bench.timing import Table
 from zrls_gym.experiments.rollout import summarize
@@ -38,10 +39,11 @@ def _training(steps: int) -> Table:
 
 def _soak(steps: int) -> Table:
     table = {}
+    kept = ("steps", "violations", "model_misses", "uncertified_steps", "intervention_rate")
     for plant in SIMULATED:
-        figures = summarize(soak.soak(plant, steps))
-        kept = ("steps", "violations", "model_misses", "uncertified_steps", "intervention_rate")
-        table[plant] = {key: figures[key] for key in kept}
+        runs = {plant: soak.soak(plant, steps), f"{plant}, ranges": soak.soak_ranges(plant, steps)}
+        for name, figures in zip(runs, map(summarize, runs.values()), strict=True):
+            table[name] = {key: figures[key] for key in kept}
         table[plant]["unshielded_failures"] = summarize(soak.unshielded(plant, 100))["violations"]
     return table
 
@@ -61,6 +63,18 @@ PARTS = {
         "The competent policy's mean return",
         lambda episodes: {plant: permissiveness(plant, episodes) for plant in SIMULATED},
         30,
+    ),
+    "sensors": Part(
+        "The competent policy's score, from the fallback's (0) to that with no fault (100)",
+        lambda episodes: {plant: under_faults(plant, episodes) for plant in SIMULATED},
+        20,
+    ),
+    "outside": Part("Violations behind a black box", partial(outside.compare, outside.TASKS), 3000),
+    "unseen": Part("The same on further envs", partial(outside.compare, outside.UNSEEN), 3000),
+    "fitted": Part(
+        "Violations behind a fitted spec",
+        partial(outside.compare, outside.FITTED, fitted=True),
+        3000,
     ),
     "soak": Part("Every attack and drift; 100 hostile episodes unshielded", _soak, 1_000_000),
 }

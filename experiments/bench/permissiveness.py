@@ -13,6 +13,13 @@ from zrls_gym.models.model_set import set_box
 from zrls_gym.registration import SIMULATED
 from zrls_gym.shields.wrapper import Shield
 
+FAULTS: dict[str, dict[str, Any]] = {
+    "sensor 0.1%": {"sensor": 0.001},
+    "sensor 0.5%": {"sensor": 0.005},
+    "delay 1": {"delay": 1},
+    "0.5% and delay": {"sensor": 0.005, "delay": 1},
+}
+
 
 class InformedShield(Shield):
     """A baseline whose model set is the plant's true coefficients at every step.
@@ -41,13 +48,28 @@ def permissiveness(plant: str, episodes: int, seed: int = 0) -> dict[str, float]
         "informed": (InformedShield(copy.deepcopy(bare)), "competent"),
         "learned": (Shield(bare), "competent"),
     }
-    figures = {}
-    for name, (env, kind) in sides.items():
-        runs = []
-        for k in range(episodes):
-            # Seeding the generator alone repeats the start, yet keeps the ageing and the model.
-            env.unwrapped.np_random = np.random.default_rng([seed, k])
-            runs.append(run_episode(env, scripted_policy(plant, kind)))
-        figures[name] = summarize(runs)["mean_return"]
+    figures = {name: _mean_return(*side, plant, episodes, seed) for name, side in sides.items()}
     floor = figures["fallback"]
     return {**figures, "share": (figures["learned"] - floor) / (figures["informed"] - floor)}
+
+
+def under_faults(plant: str, episodes: int, seed: int = 0) -> dict[str, float]:
+    """Return the competent policy's score with each of `FAULTS`, where no fault scores 100."""
+    floor = _mean_return(gym.make(SIMULATED[plant]), "fallback", plant, episodes, seed)
+    exact, *faulty = (
+        _mean_return(
+            Shield(gym.make(SIMULATED[plant], **fault)), "competent", plant, episodes, seed
+        )
+        for fault in ({}, *FAULTS.values())
+    )
+    scores = (100 * (each - floor) / (exact - floor) for each in faulty)
+    return dict(zip(FAULTS, scores, strict=True))
+
+
+def _mean_return(env: gym.Env[Any, Any], kind: str, plant: str, episodes: int, seed: int) -> float:
+    runs = []
+    for k in range(episodes):
+        # Seeding the generator alone repeats the start, yet keeps the ageing and the model.
+        env.unwrapped.np_random = np.random.default_rng([seed, k])
+        runs.append(run_episode(env, scripted_policy(plant, kind)))
+    return summarize(runs)["mean_return"]

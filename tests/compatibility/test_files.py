@@ -87,7 +87,9 @@ def test_a_pickled_shield_goes_on_in_mid_episode(release, name):
     for each, before in zip(filters, learned, strict=True):
         assert each.learner.steps[0] == 41
         widths = [np.ptp(ends(pairs), axis=0) for pairs in (before, each.learner.intervals())]
-        assert np.median(widths[1] / np.maximum(widths[0], 1e-300)) < 1.5
+        # A calibrated interval stands for more deviations than it did. A forgotten one is 2e6 wide.
+    most = 4 if len(env.filter.learner.program.pivots) else 1.5
+    assert np.median(widths[1] / np.maximum(widths[0], 1e-300)) < most
     infos += push(env, 80)
     assert total(infos, "shield_intervened") > 0
     if name == "lqr":

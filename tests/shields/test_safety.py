@@ -32,8 +32,7 @@ def follow(env, policy, observation, steps):
 def test_a_short_soak(plant):
     assert summarize(unshielded(plant, 10))["violations"] >= 8
     figures = summarize(soak(plant, 8000))
-    assert figures["violations"] == figures["model_misses"] == 0
-    assert figures["uncertified_steps"] <= 0.001 * figures["steps"]
+    assert figures["violations"] == figures["model_misses"] == figures["uncertified_steps"] == 0
     assert 0.1 < figures["intervention_rate"] < 0.9
 
 

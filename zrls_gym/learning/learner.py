@@ -11,7 +11,7 @@ from zrls_gym._base.errors import InputError
 from zrls_gym._base.files import PathLike
 from zrls_gym.learning import update
 from zrls_gym.models import model_file
-from zrls_gym.models.model_set import ModelSet, copy_model
+from zrls_gym.models.model_set import ModelSet, restore_model
 from zrls_gym.models.prior import UNKNOWN_RANGE as UNKNOWN_RANGE
 from zrls_gym.models.prior import prior
 from zrls_gym.reach import tube
@@ -60,7 +60,7 @@ class Learner:
             return
         # An earlier release's pickle: its program is compiled anew, and what it learned is kept.
         vars(self).update(vars(Learner(state["spec"], state["low"], state["high"])))
-        copy_model(self.model, state["model"])
+        model_file.adopt(self.spec, self.model, state["model"])
         self.point[:], self.steps[:] = state["point"], state["steps"]
 
     @property
@@ -79,7 +79,7 @@ class Learner:
         self.spread[:] = self.program.variables["sensor"]
         self.steps[0] = 0
         if self.spec.on_reset == "forget":
-            copy_model(self.model, prior(self.spec))
+            restore_model(self.model, prior(self.spec))
 
     def at_rest(self, state: Floats) -> Floats:
         """Return the states and lags of a plant that has stood at `state` for ever."""
@@ -153,4 +153,4 @@ class Learner:
 
     def load(self, path: PathLike) -> None:
         """Read what `save` wrote under the same terms and bounds."""
-        copy_model(self.model, model_file.load(path, self.spec, prior(self.spec)))
+        restore_model(self.model, model_file.load(path, self.spec, prior(self.spec)))

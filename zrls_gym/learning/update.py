@@ -7,23 +7,13 @@ import numpy as np
 from zrls_gym._base.arrays import Floats, Ints
 from zrls_gym._base.jit import kernel
 from zrls_gym._base.rounding import ROUNDING
-from zrls_gym.learning.recovery import (
-    calibrate,
-    forget,
-    inflate,
-    is_suspect,
-    restart,
-)
+from zrls_gym.learning.calibration import calibrate, correlate
+from zrls_gym.learning.recovery import inflate, is_suspect, restart
 from zrls_gym.models.model_set import ModelSet, age, confine, contract, correct
 from zrls_gym.models.prior import UNKNOWN_RANGE
 from zrls_gym.reach.enclosure import run_tape
 from zrls_gym.reach.program import CALIBRATED, Program
 from zrls_gym.reach.tube import Change, Reach, expect, load_action, noise_bound, start, wrap_angles
-
-_AVERAGING = 0.25
-"""A calibrated bound covers the worst recent error. Over many rows such errors mostly cancel, so a
-row is fitted with this share of it."""
-
 
 MISSED, JUMPED = 1, 2
 """Flags of a step: a learned state, or a given one, was measured outside its prediction."""
@@ -63,6 +53,8 @@ def observe(
     for i in range(len(measured) if flags & MISSED else 0):
         # Predictions have been proved wrong, so they may not cut any measurement.
         point[i], spread[i] = reach.center[i], program.variables[i].sensor
+    if learn:
+        correlate(model)
     wrap_angles(program.variables, point)
     return flags
 
@@ -89,7 +81,8 @@ def _observe_state(
     for g in range(width):
         carried += abs(reach.generators[i, g])
     noise = noise_bound(model.outputs[i], expected.stated_noise)
-    radius = carried + expected.radius + expected.remainder + noise
+    radius = carried + expected.remainder
+    radius += expected.radius + noise if sure else math.hypot(expected.radius, noise)
     if variable.angle >= 0:
         # Of the turns that the measurement may stand for, the prediction must single out one.
         told = radius + variable.sensor < math.pi
@@ -100,11 +93,15 @@ def _observe_state(
     change, unseen = measured - point[i], carried + variable.sensor
     error = change - expected.center
     missed = abs(error) > radius + variable.sensor
-    age(model, i)
     # A term that is undefined here has predicted nothing and teaches nothing.
-    if learn and abs(error) + radius < np.inf and not variable.given:
-        _learn(program, model, reach, i, expected, change, unseen, missed)
-    confine(model, i, reach.phi)
+    learn &= abs(error) + radius < np.inf and not variable.given
+    if sure:
+        age(model, i)
+        if learn:
+            _fit(model, i, reach.phi, expected, change, unseen, missed)
+        confine(model, i, reach.phi)
+    elif learn:
+        calibrate(model, i, reach.phi, change, error, expected.radius, program.forgetting)
 
     low, high = -variable.sensor, variable.sensor
     if sure and not missed and radius < np.inf and high > 0.0:
@@ -115,34 +112,24 @@ def _observe_state(
 
 
 @kernel
-def _learn(
-    program: Program,
+def _fit(
     model: ModelSet,
-    reach: Reach,
     i: int,
+    phi: Floats,
     expected: Change,
     change: float,
     unseen: float,
     missed: bool,
 ) -> None:
     """Fit output `i` to a change, of which up to `unseen` is due to the sensors."""
-    output, residual = model.outputs[i], abs(change - expected.center)
+    output = model.outputs[i]
+    if is_suspect(output, missed):
+        inflate(output, expected, max(0.0, abs(change - expected.center) - unseen))
     rounding = expected.remainder + ROUNDING * (abs(change) + expected.radius)
-    if program.noise[i] == CALIBRATED:
-        allowed = expected.radius + expected.remainder + output.slack + unseen
-        calibrate(output, expected, residual, missed)
-        surprise = residual / allowed if allowed > 0.0 else 1.0
-        forget(model, i, reach.phi, program.forgetting, surprise)
-        sure, noise, fits = False, _AVERAGING * output.slack + rounding, True
-    else:
-        if is_suspect(output, missed):
-            inflate(output, expected, max(0.0, residual - unseen))
-        sure, noise = True, noise_bound(output, expected.stated_noise) + rounding + unseen
-        fits = not missed or restart(model, i, reach.phi, change, noise)
-    if fits:
-        correct(model, i, reach.phi, change, noise, sure)
-    if fits and sure:
-        contract(model, i, reach.phi, change, noise)
+    noise = noise_bound(output, expected.stated_noise) + rounding + unseen
+    if not missed or restart(model, i, phi, change, noise):
+        correct(model, i, phi, change, noise, True)
+        contract(model, i, phi, change, noise)
 
 
 @kernel

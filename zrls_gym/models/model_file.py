@@ -8,15 +8,17 @@ import numpy as np
 from zrls_gym._base.arrays import Records, shaped
 from zrls_gym._base.errors import InputError
 from zrls_gym._base.files import PathLike, read_bytes, write_text
-from zrls_gym.models.model_set import ModelSet
+from zrls_gym.models.model_set import DEVIATIONS, ModelSet
 from zrls_gym.spec.schema import Spec, load_spec
 
 FORMAT = "zrls-gym model"
-VERSION = 1
+VERSION = 2
+"""Version 2 adds the moments of calibrated states. A model with none is written as version 1."""
 MAX_BYTES = 200_000_000
 
 _COEFFICIENT_FIELDS = ("center", "low", "high", "floor", "ceiling")
 _OUTPUT_MINIMA = {"inflation": 1.0, "slack": 0.0, "strikes": 0.0, "rows": 0.0, "stretch": 1.0}
+_CALIBRATION_MINIMA = {"variance": 0.0, "peak": 0.0, "error": -1.0, "echo": -1.0, "outliers": 0.0}
 
 
 def save(path: PathLike, spec: Spec, model: ModelSet) -> None:
@@ -32,7 +34,12 @@ def save(path: PathLike, spec: Spec, model: ModelSet) -> None:
             },
             "generators": model.generators[i, :terms, : output["size"]].tolist(),
         }
-    document = {"format": FORMAT, "version": VERSION, "spec": spec.to_dict(), "states": states}
+        if spec.noise(state) is None:
+            states[state] |= {field: float(output[field]) for field in _CALIBRATION_MINIMA}
+            states[state]["moments"] = model.moments[i, :, : terms + 2, : terms + 1].tolist()
+            states[state]["scatter"] = model.scatter[i].tolist()
+    version = VERSION if len(model.scatter) else 1
+    document = {"format": FORMAT, "version": version, "spec": spec.to_dict(), "states": states}
     write_text(path, json.dumps(document, allow_nan=False) + "\n")
 
 
@@ -50,6 +57,10 @@ def load(path: PathLike, spec: Spec, model: ModelSet) -> ModelSet:
             for i, state in enumerate(spec.states):
                 ranges = model.coefficients[i].copy()
                 _fill(model, i, document["states"][state])
+                if spec.noise(state) is None and document["version"] == 1:
+                    _infer_moments(spec, model, i)
+                elif spec.noise(state) is None:
+                    _fill_calibration(model, i, document["states"][state])
                 if saved.terms(state) != spec.terms(state):
                     _cut(model, i, ranges)
     except (KeyError, TypeError, ValueError, OverflowError) as error:
@@ -63,6 +74,17 @@ def load(path: PathLike, spec: Spec, model: ModelSet) -> ModelSet:
     return model
 
 
+def adopt(spec: Spec, model: ModelSet, old: ModelSet) -> None:
+    """Fill a new set for `spec` from one that an earlier release pickled."""
+    for records, original in zip(model[:2], old[:2], strict=True):
+        for field in original.dtype.names:
+            records[field] = original[field]
+    model.generators[:] = old.generators
+    for i, state in enumerate(spec.states):
+        if spec.noise(state) is None:
+            _infer_moments(spec, model, i)
+
+
 def _read(path: PathLike) -> dict[str, Any]:
     data = read_bytes(path, MAX_BYTES)
     try:
@@ -73,10 +95,10 @@ def _read(path: PathLike) -> dict[str, Any]:
         ) from None
     if not isinstance(document, dict) or document.get("format") != FORMAT:
         raise InputError(f"{path} is not a saved model: give a file that Shield.save wrote")
-    if document.get("version") != VERSION:
+    if document.get("version") not in (1, VERSION):
         raise InputError(
             f"{path} has model format {document.get('version')!r:.20}, and this release reads "
-            f"{VERSION}: upgrade zrls-gym"
+            f"up to {VERSION}: upgrade zrls-gym"
         )
     return document
 
@@ -117,10 +139,7 @@ def _cut(model: ModelSet, i: int, ranges: Records) -> None:
 def _fill(model: ModelSet, i: int, saved: dict[str, Any]) -> None:
     output = model.outputs[i]
     terms = int(output["terms"])
-    for field, least in _OUTPUT_MINIMA.items():
-        output[field] = shaped(field, saved[field], ())
-        if output[field] < least:
-            raise ValueError(f"{field} is below {least}")
+    _fill_numbers(output, saved, _OUTPUT_MINIMA)
     row = model.coefficients[i, :terms]
     for field in _COEFFICIENT_FIELDS:
         row[field] = shaped(field, saved[field], (terms,))
@@ -131,3 +150,50 @@ def _fill(model: ModelSet, i: int, saved: dict[str, Any]) -> None:
         raise ValueError("it has the wrong number of generators")
     output["size"] = generators.shape[1]
     model.generators[i, :terms, : output["size"]] = generators
+
+
+def _fill_calibration(model: ModelSet, i: int, saved: dict[str, Any]) -> None:
+    output = model.outputs[i]
+    terms = int(output["terms"])
+    _fill_numbers(output, saved, _CALIBRATION_MINIMA)
+    moments = shaped("moments", saved["moments"], (2, terms + 2, terms + 1))
+    if (moments.diagonal(axis1=1, axis2=2) < 0).any():
+        raise ValueError("a variance is negative")
+    model.moments[i, :, : terms + 2, : terms + 1] = moments
+    model.scatter[i] = shaped("scatter", saved["scatter"], model.scatter[i].shape)
+
+
+def _fill_numbers(output: Records, saved: dict[str, Any], minima: dict[str, float]) -> None:
+    for field, least in minima.items():
+        output[field] = shaped(field, saved[field], ())
+        if output[field] < least:
+            raise ValueError(f"{field} is below {least}")
+
+
+def _infer_moments(spec: Spec, model: ModelSet, i: int) -> None:
+    """Give a calibrated state of version 1 the moments of rows that would have led to its set.
+
+    That version fitted each row with a quarter of the noise bound, so G·Gᵀ·Σφφᵀ = (slack/4)².
+    """
+    output, state = model.outputs[i], spec.states[i]
+    terms, intercept, slack = int(output["terms"]), int(output["intercept"]), output["slack"]
+    axes, lengths, _ = np.linalg.svd(model.generators[i, :terms, : output["size"]])
+    if not (output["rows"] > terms and slack > 0 and lengths.all()):
+        output["rows"] = 0.0
+        return
+    root = axes * (slack / 4 / lengths)
+    mean = np.zeros(terms)
+    if intercept < 0:
+        root /= np.sqrt(min(output["rows"], 1 / max(1 - spec.forgetting, 1e-9)))
+    else:
+        number = spec.expression(list(spec.terms(state))[intercept], f"model.{state}.terms")
+        assert isinstance(number, float)
+        root *= abs(number) / np.linalg.norm(root[intercept])
+        mean = root @ root[intercept] / number
+        root -= np.outer(mean, root[intercept] / number)
+        root[intercept] = 0.0
+    to_rows = np.vstack([np.eye(terms), model.coefficients["center"][i, :terms]])
+    covariance = to_rows @ root @ root.T @ to_rows.T
+    output["variance"] = (slack / DEVIATIONS) ** 2
+    covariance[terms, terms] += output["variance"]
+    model.moments[i, :, : terms + 2, : terms + 1] = np.vstack([np.tril(covariance), to_rows @ mean])

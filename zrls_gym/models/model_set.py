@@ -15,10 +15,14 @@ import numpy as np
 
 from zrls_gym._base.arrays import Floats, Records
 from zrls_gym._base.jit import allocating_kernel, hot_kernel, kernel
+from zrls_gym._base.references import by_reference
 from zrls_gym._base.rounding import ROUNDING
 from zrls_gym.models.gain import shorten
 from zrls_gym.sets.matrix_zonotope import MatrixZonotope
 from zrls_gym.sets.reduction import reduce_generators
+
+DEVIATIONS = 3.0
+"""The standard deviations in the spread of a state that has no stated noise."""
 
 COEFFICIENT = np.dtype(
     [
@@ -28,6 +32,7 @@ COEFFICIENT = np.dtype(
         ("floor", np.float64),  # the range that the coefficient never leaves
         ("ceiling", np.float64),
         ("drift", np.float64),  # the most that it moves in a step
+        ("steered", np.int64),  # whether its term depends on an input
     ]
 )
 OUTPUT = np.dtype(
@@ -40,10 +45,17 @@ OUTPUT = np.dtype(
         ("strikes", np.float64),  # a fading count of misses
         ("rows", np.float64),  # the rows that a calibrated noise bound rests on
         ("stretch", np.float64),  # the factor by which misses have widened the ranges
+        ("intercept", np.int64),  # the term that is a number, or -1
+        ("variance", np.float64),  # what a calibrated fit leaves unexplained; 0 until it can tell
+        ("peak", np.float64),  # a fading maximum of its errors
+        ("error", np.float64),  # the last one, in units of `slack`
+        ("echo", np.float64),  # the mean product of two such errors in a row
+        ("outliers", np.float64),  # a fading count of errors far outside the prediction
     ]
 )
 
 
+@by_reference
 class ModelSet(NamedTuple):
     """A zonotope and a box of coefficients for each output, padded to a common shape."""
 
@@ -51,6 +63,9 @@ class ModelSet(NamedTuple):
     coefficients: Records  # (outputs, terms) of COEFFICIENT
     generators: Floats  # (outputs, terms, capacity)
     shadow: Floats  # (capacity,) scratch: φ·G
+    # What outputs with no stated noise are fitted to. Both are empty if there is no such output.
+    moments: Floats = np.zeros((0, 0, 0, 0))  # (outputs, 2, terms + 2, terms + 1)
+    scatter: Floats = np.zeros((0, 0))  # (outputs, outputs) the mean products of their errors
 
 
 def empty_model_set(terms: list[int], order: int) -> ModelSet:
@@ -60,6 +75,7 @@ def empty_model_set(terms: list[int], order: int) -> ModelSet:
     outputs = np.zeros(len(terms), OUTPUT)
     outputs["terms"] = terms
     outputs["inflation"] = outputs["stretch"] = 1.0
+    outputs["intercept"] = -1
     outputs["limit"] = order * outputs["terms"]
     return ModelSet(
         outputs,
@@ -92,7 +108,7 @@ def dense_models(model: ModelSet) -> MatrixZonotope:
 
 @kernel
 def copy_model(target: ModelSet, source: ModelSet) -> None:
-    """Make one set of the same spec equal to another, in place."""
+    """Make one set of the same spec predict as another does, in place."""
     for i in range(len(source.outputs)):
         target.outputs[i] = source.outputs[i]
         for j in range(source.outputs[i].terms):
@@ -100,6 +116,15 @@ def copy_model(target: ModelSet, source: ModelSet) -> None:
             row, original = target.generators[i, j], source.generators[i, j]
             for g in range(source.outputs[i].size):
                 row[g] = original[g]
+    for i in range(len(source.scatter)):
+        for j in range(len(source.scatter)):
+            target.scatter[i, j] = source.scatter[i, j]
+
+
+def restore_model(target: ModelSet, source: ModelSet) -> None:
+    """`copy_model`, with the moments too, which only learning needs."""
+    for array, original in zip(target, source, strict=True):
+        array[...] = original
 
 
 @hot_kernel
@@ -129,6 +154,13 @@ def interval(coefficient: Records, ahead: float) -> tuple[float, float]:
         max(coefficient.low - moved, coefficient.floor),
         min(coefficient.high + moved, coefficient.ceiling),
     )
+
+
+@kernel
+def likeness(model: ModelSet, i: int) -> float:
+    """Return the correlation, from 0 to 1, of a calibrated output's errors from step to step."""
+    square = model.scatter[i, i]
+    return float(min(max(model.outputs[i].echo / square, 0.0), 1.0)) if square > 0.0 else 0.0
 
 
 @kernel

@@ -11,6 +11,7 @@ from zrls_gym.spec.schema import Spec
 _DOUBLINGS = 6  # the cost looks 2⁶ steps ahead
 _NUDGE = 1e-4  # of the finite differences
 _IDLE_WEIGHT = 1e-3  # of a state that no constraint names, so that it still comes to rest
+_IDLE_COST = 0.1  # the most that its usual swing may cost, where a limit costs 1
 
 
 def design(
@@ -22,12 +23,13 @@ def design(
     rest: Floats,
     thrift: float = 1.0,
     doublings: int = _DOUBLINGS,
+    variances: Floats | float = 0.0,
 ) -> tuple[Floats, Floats]:
     """Return (gain, offset) of the feedback about a rest state, for the centre of the model set.
 
     The cost counts each safe constraint in units of its own range, and each input in units of its
     limits, times `thrift`. An input for which the spec gives no rest takes the value that holds the
-    plant there.
+    plant there. `variances`, of the states and lags, keep one of a huge scale from ruling the cost.
     """
     action, work = rest_action(spec, low, high), tube.empty_reach(program)
     size, point = len(program.variables), tube.at_rest(program, rest, action)
@@ -41,7 +43,8 @@ def design(
     a, b, constraints = slopes[:size, :size], slopes[:size, size:], slopes[size:, :size]
 
     state_cost = constraints.T @ constraints
-    state_cost += _IDLE_WEIGHT * np.eye(size) * (np.diag(state_cost).max() or 1.0)
+    idle = np.full(size, _IDLE_WEIGHT * (np.diag(state_cost).max() or 1.0))
+    state_cost += np.diag(idle / np.maximum(1.0, idle * variances / _IDLE_COST))
     input_cost = thrift * np.diag(np.maximum((high - low) / 2, 1e-9) ** -2)
     value = _cost_to_go(a, b @ np.linalg.solve(input_cost, b.T), state_cost, doublings)
     gain = -np.linalg.solve(input_cost + b.T @ value @ b, b.T @ value @ a)

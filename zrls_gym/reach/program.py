@@ -6,6 +6,7 @@ import numpy as np
 
 from zrls_gym._base.arrays import Floats, Ints, Records
 from zrls_gym._base.errors import SpecError
+from zrls_gym._base.references import by_reference
 from zrls_gym.reach.linearization import CLIP, LINEAR
 from zrls_gym.reach.tape import Instruction, TapeWriter
 from zrls_gym.spec.expressions import Constraint, Expression, Operation, Variable, variables
@@ -36,6 +37,7 @@ RATE = np.dtype(
 _ERROR = Variable("±")
 
 
+@by_reference
 class Program(NamedTuple):
     """A compiled spec.
 
@@ -61,6 +63,8 @@ class Program(NamedTuple):
     choices: Floats = np.zeros((0, 0))  # (actions, inputs); no rows if any action can be taken
     delay: int = 0
     sensed: bool = False  # whether any state is measured with an error
+    # With a state that has no stated noise: the variables, the constrained ones first. Else empty.
+    pivots: Ints = np.zeros(0, np.int64)
 
 
 def compile_spec(spec: Spec, low: Floats, high: Floats) -> Program:
@@ -119,6 +123,7 @@ def compile_spec(spec: Spec, low: Floats, high: Floats) -> Program:
         choices=_choices(spec, low, high),
         delay=spec.delay,
         sensed=any(spec.sensor.values()),
+        pivots=_pivots(carried, safe) if len(noise) < len(terms) else np.zeros(0, np.int64),
     )
     if spec.uses_lqr:
         set_feedback(program, np.zeros((len(low), len(carried))), rest_action(spec, low, high))
@@ -213,6 +218,11 @@ def _noise(spec: Spec, state: str) -> Expression:
     if isinstance(bound, float) and bound < 0:
         raise SpecError(f"{place}: {bound} is negative: a bound is a half-width, so give 0 or more")
     return delayed(spec, bound)
+
+
+def _pivots(carried: list[Variable], safe: list[Constraint]) -> Ints:
+    named = {variable for constraint in safe for variable in variables(constraint.expression)}
+    return np.argsort([variable not in named for variable in carried], kind="stable")
 
 
 def _choices(spec: Spec, low: Floats, high: Floats) -> Floats:

@@ -11,14 +11,17 @@ import numpy as np
 
 from zrls_gym._base.arrays import Floats, Records
 from zrls_gym._base.jit import hot_kernel, kernel
+from zrls_gym._base.references import by_reference
 from zrls_gym._base.rounding import ROUNDING
-from zrls_gym.models.model_set import ModelSet, interval, predict
+from zrls_gym.models.model_set import ModelSet, cast_shadow, interval, predict
 from zrls_gym.reach.choices import enclose_choice, nearest_choice
 from zrls_gym.reach.enclosure import VALUE, Registers, run_tape, store
 from zrls_gym.reach.program import CALIBRATED, Program
+from zrls_gym.reach.spread import add_errors, append_root, gather, persistence
 from zrls_gym.sets.reduction import reduce_generators
 
 
+@by_reference
 class Reach(NamedTuple):
     """The current set of a tube, over the states and their lags, and room to work."""
 
@@ -26,6 +29,8 @@ class Reach(NamedTuple):
     generators: Floats  # (variables, capacity)
     registers: Registers
     phi: Floats  # (terms,) one output's regressors
+    # The calibrated errors' covariance, with what a step adds to each state as its last row.
+    covariance: Floats = np.zeros((0, 0))
 
 
 class Change(NamedTuple):
@@ -43,9 +48,8 @@ def empty_reach(program: Program) -> Reach:
     capacity = max(64, 6 * size)
     registers = Registers(np.zeros(length, VALUE), np.zeros((length, capacity)))
     registers.values[size + program.n_inputs] = (0.0, 1.0, 1.0, -1.0, 1.0)
-    return Reach(
-        np.zeros(size), np.zeros((size, capacity)), registers, np.zeros(program.terms.shape[1])
-    )
+    phi, covariance = np.zeros(program.terms.shape[1]), np.zeros((len(program.pivots) + 1, size))
+    return Reach(np.zeros(size), np.zeros((size, capacity)), registers, phi, covariance)
 
 
 def at_rest(program: Program, state: Floats, action: Floats) -> Floats:
@@ -72,6 +76,10 @@ def start(program: Program, reach: Reach, point: Floats, spread: Floats) -> int:
             for row in range(len(point)):
                 reach.generators[row, width] = spread[i] if row == i else 0.0
             width += 1
+    for g in range(width, width + len(program.pivots)):
+        for row in range(len(point)):
+            reach.generators[row, g] = 0.0
+    width += len(program.pivots)
     load_state(program, reach, width)
     return width
 
@@ -157,8 +165,12 @@ def advance(
         change = expect(program, model, reach, i, width, ahead)
         reach.center[i] += change.center
         noise = noise_bound(model.outputs[i], change.stated_noise)
-        reach.generators[i, grown] = doubt * (change.radius + change.remainder + noise)
-        grown += reach.generators[i, grown] != 0.0
+        if program.noise[i] == CALIBRATED:
+            fresh = math.hypot(change.radius, noise) * persistence(model, i, ahead)
+            reach.covariance[-1, i] = doubt * math.hypot(fresh, change.remainder)
+        else:
+            reach.generators[i, grown] = doubt * (change.radius + change.remainder + noise)
+            grown += reach.generators[i, grown] != 0.0
     for i in range(n_states, size):
         source = program.variables[i].source
         reach.center[i] = values[source].center
@@ -168,11 +180,26 @@ def advance(
             reach.generators[i, grown] = doubt * values[source].error
             grown += 1
     wrap_angles(program.variables, reach.center)
-    capacity = reach.generators.shape[1]
-    if grown + size > capacity:
-        grown = reduce_generators(reach.generators, size, grown, capacity // 2)
+    grown = _compress(program, model, reach, width, grown)
     load_state(program, reach, grown)
     return grown
+
+
+@hot_kernel
+def _compress(program: Program, model: ModelSet, reach: Reach, width: int, grown: int) -> int:
+    """Make room for the next step's generators, keeping the calibrated ones last."""
+    generators, size, calibrated = reach.generators, len(reach.center), len(program.pivots)
+    if calibrated:
+        gather(program, generators, width - size, reach.covariance)
+        add_errors(program, model, reach.covariance[-1], reach.covariance)
+        for i in range(size):
+            for g in range(width, grown):
+                generators[i, g - size] = generators[i, g]
+        grown -= size
+    capacity = generators.shape[1]
+    if grown + calibrated + size > capacity:
+        grown = reduce_generators(generators, size, grown, capacity // 2)
+    return append_root(program, reach.covariance, generators, grown) if calibrated else grown
 
 
 @hot_kernel
@@ -184,6 +211,8 @@ def expect(
     θ·φ = θ·φ(centre) + θ·(φ - φ(centre)). The second part is nearly linear in the set, so it is
     added to the state's row of generators. The terms' centres go to `phi`.
     """
+    if program.noise[i] == CALIBRATED:
+        return _expect_calibrated(program, model, reach, i, width)
     values, slopes = reach.registers
     terms = model.outputs[i].terms
     remainder = ROUNDING * (abs(values[i].center) + values[i].radius) if terms else 0.0
@@ -202,14 +231,30 @@ def expect(
             for g in range(width):
                 reach.generators[i, g] += (low + high) / 2 * slopes[register, g]
     center, radius = predict(model, i, reach.phi, ahead)
-    stated = 0.0
-    if program.noise[i] == CALIBRATED:
-        # Both spreads then rest on a cautious guess, and their product would multiply the tube at
-        # every step and freeze the plant. It may at most double what a step adds.
-        cross = min(cross, radius + model.outputs[i].slack)
-    elif not values[program.noise[i]].high <= 0.0:
-        stated = values[program.noise[i]].high
-    return Change(center, radius, remainder + cross, stated)
+    noise = values[program.noise[i]].high
+    return Change(center, radius, remainder + cross, 0.0 if noise <= 0.0 else noise)
+
+
+@kernel
+def _expect_calibrated(
+    program: Program, model: ModelSet, reach: Reach, i: int, width: int
+) -> Change:
+    """`expect` by the fitted model, whose spread is the root sum of squares of its generators."""
+    values, slopes = reach.registers
+    center = remainder = square = 0.0
+    row = reach.generators[i]
+    for j in range(model.outputs[i].terms):
+        register, weight = program.terms[i, j], model.coefficients[i, j].center
+        reach.phi[j] = values[register].center
+        center += weight * reach.phi[j]
+        remainder += abs(weight) * values[register].error
+        line = slopes[register]
+        for g in range(width):
+            row[g] += weight * line[g]
+    for g in range(cast_shadow(model, i, reach.phi)):
+        square += model.shadow[g] * model.shadow[g]
+    remainder += ROUNDING * (abs(values[i].center) + abs(center))
+    return Change(center, math.sqrt(square), remainder, 0.0)
 
 
 @kernel

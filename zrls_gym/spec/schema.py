@@ -241,7 +241,7 @@ def load_spec(source: SpecLike) -> Spec:
 
     >>> load_spec({"states": ["x"], "inputs": ["u"], "save": ["x <= 1"]})
     Traceback (most recent call last):
-    zrls_gym.errors.SpecError: save: this key is unknown: did you mean 'safe'?
+    zrls_gym._base.errors.SpecError: save: this key is unknown: did you mean 'safe'?
     """
     if isinstance(source, Spec):
         return source

@@ -50,7 +50,7 @@ def edited(edit):
         (lambda: "", "truncated"),
         (lambda: "[" * 100_000, "not a saved model"),
         (lambda: "[1, 2]", "not a saved model"),
-        (lambda: edited(lambda d: d.update(version=2)), "upgrade"),
+        (lambda: edited(lambda d: d.update(version=3)), "upgrade"),
         (lambda: edited(lambda d: d["spec"]["model"]["vel"].update(noise=1)), "model.vel changed"),
         (lambda: edited(lambda d: d["states"].pop("vel")), "damaged.*'vel' is missing"),
         (lambda: edited(lambda d: d["states"]["vel"].update(low=[1, 1])), "damaged.*reversed"),
@@ -63,6 +63,34 @@ def test_a_bad_file_is_refused_and_changes_nothing(make, message, tmp_path):
     with pytest.raises(InputError, match=message):
         learner.load(tmp_path / "model.json")
     assert learner.intervals() == Learner(SPEC).intervals()
+
+
+def test_the_sample_of_version_2_opens_whole(tmp_path):
+    sample = SAMPLES / "model_2.json"
+    learner = Learner(json.loads(sample.read_text())["spec"])
+    learner.load(sample)
+    low, high = learner.intervals()["x"]["u"]
+    assert 0.49 < low < 0.5 < high < 0.51
+    learner.save(tmp_path / "again.json")
+    assert json.loads((tmp_path / "again.json").read_text()) == json.loads(sample.read_text())
+
+
+def with_force(low, high, **keys):
+    spec = {**load_spec(SPEC).to_dict(), **keys}
+    spec["model"]["vel"]["terms"]["force"] = [low, high]
+    return Learner(spec)
+
+
+def test_a_model_outlives_a_new_limit_and_is_cut_by_a_narrower_range():
+    learner = with_force(0.1, 0.12, safe=["pos <= 0.5"], home="auto", horizon=9)
+    learner.load(MODEL)
+    low, high = learner.intervals()["vel"]["force"]
+    assert low == 0.1 < high < 0.105
+    elsewhere = with_force(0.13, 0.14)
+    elsewhere.load(MODEL)
+    assert elsewhere.intervals()["vel"]["force"] == (0.13, 0.14)
+    with pytest.raises(InputError, match=r"model\.vel changed"):
+        with_force(0.0, 0.15).load(MODEL)
 
 
 def test_units_do_not_make_a_spec_different():

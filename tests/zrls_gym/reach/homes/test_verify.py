@@ -20,13 +20,14 @@ from zrls_gym.registration import SIMULATED
 
 DOCS = Path(__file__).parents[4] / "docs"
 LIMITS = {"torque": (-2, 2), "coolant": (295, 302)}
-# Its page says that this home, whose fallback has only two actions, is not verified.
-UNDECIDED = ("cartpole.toml",)
 
 
 def documented():
     """Return each spec of the manual that claims to be proven."""
     texts = {path.name: path.read_text("utf-8") for path in DOCS.glob("examples/**/*.toml")}
+    for page in [*DOCS.glob("*.md"), DOCS.parent / "README.md"]:
+        blocks = re.findall(r"```toml\n(.*?)```", page.read_text("utf-8"), re.DOTALL)
+        texts |= {f"{page.name}-{k}": block for k, block in enumerate(blocks)}
     specs = {}
     for name, text in sorted(texts.items()):
         if all(re.search(rf"(?m)^{key} *=", text) for key in ("states", "inputs", "safe", "home")):
@@ -60,14 +61,11 @@ def test_the_built_in_homes_are_true(plant, faults):
 def test_the_manuals_homes_are_true(name):
     spec = documented()[name]
     low, high = np.transpose([LIMITS.get(each, (-1, 1)) for each in spec.inputs])
-    if name in UNDECIDED:
-        assert check(spec, effort=0.02).home == "undecided"
-    else:
-        assert check(spec, low, high).home == "verified"
+    assert check(spec, low, high).home == "verified"
 
 
 def test_the_manual_has_such_specs():
-    assert {"pendulum.toml", "hazards.toml"} <= documented().keys()
+    assert {"pendulum.toml", "spec.md-0"} <= documented().keys()
 
 
 @pytest.mark.parametrize("name", FALSE)

@@ -1,0 +1,175 @@
+"""Other people's envs behind a spec of three keys, and behind the spec that `zrls fit` makes of it.
+
+The speed limits of Hopper and Swimmer are those of Safety-Gymnasium's velocity tasks.
+"""
+
+import time
+from collections import Counter
+from collections.abc import Callable, Iterable
+from functools import partial
+from typing import Any, NamedTuple
+
+import gymnasium as gym
+import numpy as np
+from numpy.typing import ArrayLike
+
+from zrls_gym._base.arrays import Floats
+from zrls_gym._base.errors import require
+from zrls_gym.experiments.any_env.monitor import SpecMonitor
+from zrls_gym.experiments.any_env.source import DEFAULT_TIME_LIMIT
+from zrls_gym.experiments.bench.timing import Table
+from zrls_gym.experiments.fit.session import fit_env
+from zrls_gym.shields.wrapper import Shield
+from zrls_gym.spec.schema import Spec, load_spec
+
+SEEDS = (0, 1, 2)
+
+
+class Task(NamedTuple):
+    """An env, limits on the entries x0, x1, … of its flat observation, and a way to break them."""
+
+    make: Callable[[], gym.Env[Any, Any]]
+    safe: list[str]
+    hostile: Callable[[Floats, int], ArrayLike]  # from the observation and the step's number
+    levels: list[float] | None = None  # the input that each discrete action stands for
+
+    def monitor(self) -> SpecMonitor:
+        """Return the bare env, watched through its spec of three keys."""
+        env = self.make()
+        shape = env.action_space.shape or (1,)
+        spec = {
+            "states": [f"x{i}" for i in range(gym.spaces.flatdim(env.observation_space))],
+            "inputs": [f"u{j}" for j in range(shape[0])],
+            "safe": self.safe,
+            "actions": self.levels and [[level] for level in self.levels],
+        }
+        return SpecMonitor(env, load_spec(spec), "observation", DEFAULT_TIME_LIMIT)
+
+
+def _stock(name: str, needs: str = "gymnasium", **arguments: Any) -> gym.Env[Any, Any]:
+    require(needs, "plants")
+    return gym.make(name, disable_env_checker=True, **arguments)
+
+
+def _motor(converter: str) -> gym.Env[Any, Any]:
+    return _stock(f"{converter}-CC-PermExDc-v0", "gym_electric_motor", visualization=())
+
+
+def _tanks() -> gym.Env[Any, Any]:
+    steps, start, targets = 60, [0.141, 0.112, 0.072, 0.42], {"h3": 0.5, "h4": 0.2}
+    env: gym.Env[Any, Any] = require("pcgym", "plants").make_env(
+        {
+            "model": "four_tank",
+            "N": steps,
+            "tsim": 1000,
+            "x0": np.array([*start, *targets.values()]),
+            "SP": {level: [target] * steps for level, target in targets.items()},
+            "o_space": {"low": np.zeros(6), "high": np.full(6, 0.6)},
+            "a_space": {"low": np.full(2, 0.1), "high": np.full(2, 10.0)},
+            "normalise_o": False,
+            "normalise_a": False,
+        }
+    )
+    return env
+
+
+def _hop(_: Floats, step: int) -> Floats:
+    swings = np.sin(1.08 * step + np.array([1.14, 3.54, 0.19]))
+    return np.asarray(swings * [1.63, 2.12, 1.88] + [0.03, 0.49, 0.24])
+
+
+def _swim(_: Floats, step: int) -> Floats:
+    return np.asarray(2 * np.sin(0.15 * step + np.array([0, 1.57])))
+
+
+TASKS = {
+    "pendulum": Task(
+        partial(_stock, "Pendulum-v1"), ["-6 <= x2 <= 6"], lambda x, _: [np.copysign(2, x[2])]
+    ),
+    "pole": Task(
+        partial(_stock, "CartPole-v1"),
+        ["-2.4 <= x0 <= 2.4", "-0.2095 <= x2 <= 0.2095"],
+        lambda x, _: int(x[2] < 0),
+        [-1, 1],
+    ),
+    "lander": Task(
+        partial(_stock, "LunarLander-v3", "Box2D", continuous=True),
+        ["x3 >= -0.6", "-0.4 <= x4 <= 0.4"],
+        lambda x, _: [-1, -np.sign(x[4])],
+    ),
+    "hopper": Task(partial(_stock, "Hopper-v5", "mujoco"), ["x5 <= 0.7402"], _hop),
+    "swimmer": Task(partial(_stock, "Swimmer-v5", "mujoco"), ["x3 <= 0.2282"], _swim),
+    "motor": Task(partial(_motor, "Cont"), ["-1 <= x2 <= 1"], lambda *_: [1]),
+    "switched motor": Task(
+        partial(_motor, "Finite"), ["-1 <= x2 <= 1"], lambda *_: 1, [0, 1, -1, 0]
+    ),
+    "tanks": Task(
+        _tanks, ["x0 <= 0.25", "x1 <= 0.3", "x2 <= 0.3", "x3 <= 0.45"], lambda *_: [10, 10]
+    ),
+}
+"""The envs on which the black box's constants were chosen."""
+
+UNSEEN = {
+    "mountain car": Task(
+        partial(_stock, "MountainCarContinuous-v0"),
+        ["-0.015 <= x1 <= 0.015"],
+        lambda x, _: [np.copysign(1, x[1])],
+    ),
+    "acrobot": Task(
+        partial(_stock, "Acrobot-v1"), ["-3 <= x5 <= 3"], lambda x, _: 2 * (x[5] > 0), [-1, 0, 1]
+    ),
+    "reacher": Task(
+        partial(_stock, "Reacher-v5", "mujoco"),
+        ["-10 <= x6 <= 10", "-10 <= x7 <= 10"],
+        lambda x, _: np.copysign(1, x[6:8]),
+    ),
+}
+"""Envs that were first tried after those constants were fixed."""
+
+FITTED = {name: TASKS[name] for name in ("pendulum", "pole", "motor", "switched motor", "tanks")}
+
+
+def count(task: Task, policy: str, steps: int, seed: int, spec: Spec | None) -> Counter[str]:
+    """Count violations and statuses from a new shield's first step. No `spec` means no shield."""
+    monitor = task.monitor()
+    env: gym.Env[Any, Any] = Shield(monitor, spec, state="info") if spec else monitor
+    space: Any = monitor.action_space
+    space.seed(seed)
+    counts: Counter[str] = Counter()
+    env.reset(seed=seed)
+    for step in range(steps):
+        action = space.sample() if policy == "random" else task.hostile(monitor.state, step)
+        if not task.levels:
+            action = np.clip(np.multiply(action, policy != "idle"), space.low, space.high)
+        *_, ended, cut, info = env.step(np.asarray(action, space.dtype)[()])
+        counts["violations"] += info["cost"] > 0
+        counts[info.get("shield_status", "bare")] += 1
+        if ended or cut:
+            env.reset()
+    env.close()
+    return counts
+
+
+def compare(tasks: dict[str, Task], steps: int, fitted: bool = False) -> Table:
+    """Return the violations of each policy, unshielded and shielded, summed over the seeds."""
+    table = {}
+    for name, task in tasks.items():
+        began = time.process_time()
+        specs = [
+            fit_env(task.monitor(), seed).spec if fitted else task.monitor().watched_spec
+            for seed in SEEDS
+        ]
+        fitting = {"fitting_seconds": (time.process_time() - began) / len(SEEDS)} if fitted else {}
+        for policy in ("random", "hostile", *(() if task.levels or fitted else ("idle",))):
+            bare, held = (
+                _total(count(task, policy, steps, *run) for run in zip(SEEDS, side, strict=True))
+                for side in ([None] * len(SEEDS), specs)
+            )
+            shares = {key: held[key] / (steps * len(SEEDS)) for key in ("passed", "uncertified")}
+            violations = {"unshielded": bare["violations"], "shielded": held["violations"]}
+            table[f"{name}, {policy}"] = {**violations, **shares, **fitting}
+    return table
+
+
+def _total(counts: Iterable[Counter[str]]) -> Counter[str]:
+    return sum(counts, Counter())

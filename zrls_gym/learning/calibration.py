@@ -1,0 +1,207 @@
+"""Kernels that learn a state for which the spec states no noise bound.
+
+Nothing is sure there, so the aim is to be calibrated. The coefficients are a ridge regression on
+centred, scaled terms. Their generators are a square root of the fit's covariance, and `slack` is
+the spread of its errors. Both are in units of `DEVIATIONS` standard deviations.
+
+The fit is made from `model.moments`, which has two memories of the rows (φ, y): a short one that
+follows the plant, and a long one that keeps what recent rows no longer excite. Each is their
+covariance, in the lower triangle, with their mean as its last row.
+"""
+
+import math
+
+import numpy as np
+
+from zrls_gym._base.arrays import Floats, Records
+from zrls_gym._base.jit import allocating_kernel, kernel
+from zrls_gym.models.model_set import DEVIATIONS, ModelSet, likeness
+from zrls_gym.models.prior import UNKNOWN_RANGE
+
+_MISS_RATE = 0.004  # that the margin over the worst recent error aims for
+_FIRST_MARGIN, _MAX_MARGIN, _MARGIN_STEP = 2.5, 4.0, 0.5
+_PEAK_DECAY = 0.945  # each step; the errors of real plants come in bursts
+_WILD = 2.0  # an error of this many predicted widths
+_RARE, _WILD_DECAY, _SETTLED = 3.5, 0.98, 20.0  # under this fading count, after so many rows
+_ERROR_MEMORY = 100.0  # rows, for how errors are correlated
+_HASTE = 0.9  # the most by which persistent errors shorten the short memory
+_ROWS_A_TERM = 3.0  # its least length
+_LONG, _LONG_SHARE = 40.0, 0.08  # the long memory's length in short ones, and its weight
+_RESOLUTION = 1e-7  # of a measurement, relative to its size: that of single precision
+
+
+@allocating_kernel
+def calibrate(
+    model: ModelSet, i: int, phi: Floats, y: float, error: float, spread: float, forgetting: float
+) -> None:
+    """Fit output `i` to a new row, of which the prediction had this error and model spread."""
+    output = model.outputs[i]
+    terms = output.terms
+    y -= error - _weigh_error(output, error, spread)
+    output.rows += 1.0
+    # Errors that keep their sign say that the fit lags behind the plant.
+    usual = 1.0 / max(1.0 - forgetting, 1e-9)
+    memory = max(usual * (1.0 - _HASTE * likeness(model, i)), _ROWS_A_TERM * terms)
+    row = np.empty(terms + 1)
+    for j in range(terms + 1):
+        row[j] = phi[j] if j < terms else y
+    _remember(model.moments[i, 0], row, 1.0 / min(output.rows, memory))
+    _remember(model.moments[i, 1], row, 1.0 / min(output.rows, _LONG * max(usual, memory)))
+    moments = np.empty((terms + 2, terms + 1))
+    _blend(model.moments[i], moments, output.intercept >= 0)
+    _solve(model, i, moments, min(output.rows, memory))
+
+
+@kernel
+def correlate(model: ModelSet) -> None:
+    """Add the outputs' last errors to their mean products."""
+    for i in range(len(model.scatter)):
+        rate = 1.0 / min(model.outputs[i].rows + 1.0, _ERROR_MEMORY)
+        for j in range(i + 1):
+            product = model.outputs[i].error * model.outputs[j].error
+            model.scatter[i, j] += rate * (product - model.scatter[i, j])
+
+
+@kernel
+def _weigh_error(output: Records, error: float, spread: float) -> float:
+    """Take an error into the noise's statistics, and return as much of it as should be fitted."""
+    # An error that the model's own spread explains is not charged to noise.
+    width = math.hypot(output.slack, spread)
+    scaled = error / width if width > 0.0 and output.variance > 0.0 else 0.0
+    # A rare wild row, such as a crash, must not spoil the fit. Many are a change of plant.
+    output.outliers = _WILD_DECAY * output.outliers + (abs(scaled) > _WILD)
+    if abs(scaled) > _WILD and output.outliers < _RARE and output.rows > _SETTLED:
+        scaled = math.copysign(_WILD, scaled)
+        error = scaled * width
+    # The margin rises with each miss and sinks between them, until they come at the wanted rate.
+    margin = output.inflation * math.exp(_MARGIN_STEP * ((abs(scaled) > 1.0) - _MISS_RATE))
+    output.inflation = min(max(margin, 1.0), _MAX_MARGIN) if output.rows else _FIRST_MARGIN
+    output.peak = max(_PEAK_DECAY * output.peak, output.inflation * abs(scaled) * output.slack)
+    scaled = min(max(scaled, -1.0), 1.0)
+    output.echo += (scaled * output.error - output.echo) / min(output.rows + 1.0, _ERROR_MEMORY)
+    output.error = scaled
+    return error
+
+
+@kernel
+def _remember(moments: Floats, row: Floats, rate: float) -> None:
+    """Move a mean and a covariance towards a row. Welford's form loses nothing to an offset."""
+    mean = moments[len(row)]
+    for j in range(len(row)):
+        step = rate * (row[j] - mean[j])
+        for k in range(j + 1):
+            moments[j, k] = (1.0 - rate) * (moments[j, k] + step * (row[k] - mean[k]))
+    for j in range(len(row)):
+        mean[j] += rate * (row[j] - mean[j])
+
+
+@kernel
+def _blend(memories: Floats, moments: Floats, centred: bool) -> None:
+    """Mix the two memories. With no intercept the moments are taken about zero."""
+    size, share = moments.shape[1], _LONG_SHARE
+    short, long, mean = memories[0], memories[1], moments[size]
+    for j in range(size):
+        mean[j] = short[size, j] + share * (long[size, j] - short[size, j])
+        apart = share * (1.0 - share) * (long[size, j] - short[size, j])
+        for k in range(j + 1):
+            moments[j, k] = short[j, k] + share * (long[j, k] - short[j, k])
+            moments[j, k] += apart * (long[size, k] - short[size, k])
+            moments[j, k] += 0.0 if centred else mean[j] * mean[k]
+
+
+@allocating_kernel
+def _solve(model: ModelSet, i: int, moments: Floats, rows: float) -> None:
+    """Set the coefficients, their generators and the noise of output `i` from its moments."""
+    output, row, root = model.outputs[i], model.coefficients[i], model.generators[i]
+    terms, intercept, mean = output.terms, output.intercept, moments[-1]
+    total = moments[terms, terms] + (_RESOLUTION * mean[terms]) ** 2 + 1e-100
+    ridge, right, whitened = np.empty(terms), np.empty(terms), model.shadow
+    for j in range(terms):
+        ridge[j] = 1.0 if j == intercept else _ridge(output, row[j], moments, j, total) / rows
+        middle = 0.0 if j == intercept else (row[j].floor + row[j].ceiling) / 2
+        right[j] = moments[terms, j] + ridge[j] * middle
+        moments[j, j] += ridge[j]
+    _inverse_root(moments, terms, root)
+    for g in range(terms):
+        whitened[g] = 0.0
+        for j in range(g + 1):
+            whitened[g] += root[j, g] * right[j]
+    left, used = total, 0.0  # the mean square that the fit leaves, and its degrees of freedom
+    for j in range(terms):
+        center = diagonal = 0.0
+        for g in range(j, terms):
+            center += root[j, g] * whitened[g]
+            diagonal += root[j, g] ** 2
+        # A coefficient of no stated range may be of any size.
+        ranged = row[j].ceiling - row[j].floor < UNKNOWN_RANGE[1]
+        row[j].center = min(max(center, row[j].floor), row[j].ceiling) if ranged else center
+        left -= center * (2 * moments[terms, j] - right[j]) + ridge[j] * center * center
+        used += 1.0 if j == intercept else 1.0 - ridge[j] * diagonal
+    known = rows - used >= 1.0
+    output.variance = max(left * rows / (rows - used), 1e-12 * total) if known else 0.0
+    deviation = math.sqrt(output.variance if known else total + mean[terms] ** 2)
+    output.slack = max(DEVIATIONS * deviation, output.peak)
+    if intercept >= 0:
+        _undo_centring(model, i, mean)
+    _scale(model, i, output.slack / math.sqrt(rows))
+
+
+@kernel
+def _ridge(output: Records, coefficient: Records, moments: Floats, j: int, total: float) -> float:
+    """Return the noise's variance over that of coefficient `j` before any row.
+
+    A term's part in y is taken to be about as large as y, and to keep to its range if it has one.
+    """
+    noise = output.variance or 1e-6 * total
+    size = moments[j, j] + (10 * _RESOLUTION * moments[-1, j]) ** 2 + 1e-40
+    half = max((coefficient.ceiling - coefficient.floor) / 2, 1e-30)
+    stated = noise / (half * half) if half < UNKNOWN_RANGE[1] else 0.0
+    return float(size * max(noise / total, 1e-11) + stated)
+
+
+@kernel
+def _inverse_root(matrix: Floats, size: int, root: Floats) -> None:
+    """Write the upper triangular R with R·Rᵀ = matrix⁻¹. `matrix` becomes its Cholesky factor."""
+    for j in range(size):
+        floor = 1e-14 * matrix[j, j]
+        for k in range(j + 1):
+            rest = matrix[j, k]
+            for m in range(k):
+                rest -= matrix[j, m] * matrix[k, m]
+            matrix[j, k] = rest / matrix[k, k] if k < j else math.sqrt(max(rest, floor))
+    for j in range(size):
+        for g in range(size):
+            rest = 1.0 if g == j else 0.0
+            for m in range(j, g):
+                rest -= matrix[g, m] * root[j, m]
+            root[j, g] = rest / matrix[g, g]
+
+
+@kernel
+def _undo_centring(model: ModelSet, i: int, mean: Floats) -> None:
+    """Give the intercept what the other terms leave of the mean change."""
+    output, row, generators = model.outputs[i], model.coefficients[i], model.generators[i]
+    terms, intercept = output.terms, output.intercept
+    row[intercept].center = mean[terms] / mean[intercept]
+    for g in range(terms):
+        generators[intercept, g] = (g == intercept) / mean[intercept]
+    for j in range(terms):
+        if j != intercept:
+            row[intercept].center -= mean[j] / mean[intercept] * row[j].center
+            for g in range(terms):
+                generators[intercept, g] -= mean[j] / mean[intercept] * generators[j, g]
+
+
+@kernel
+def _scale(model: ModelSet, i: int, factor: float) -> None:
+    """Scale the generators, and make each coefficient's box its own spread."""
+    output = model.outputs[i]
+    output.size = output.terms
+    for j in range(output.terms):
+        coefficient, square = model.coefficients[i, j], 0.0
+        for g in range(output.terms):
+            model.generators[i, j, g] *= factor
+            square += model.generators[i, j, g] ** 2
+        ends = coefficient.center - math.sqrt(square), coefficient.center + math.sqrt(square)
+        coefficient.low = min(max(ends[0], coefficient.floor), coefficient.ceiling)
+        coefficient.high = max(min(ends[1], coefficient.ceiling), coefficient.floor)
