@@ -24,6 +24,7 @@ _LEAST_RATE = 20  # Hz
 _SPEED_GAIN = (0.7, 1.15)  # of the travel, against what was commanded
 _STEERING_GAIN = (0.75, 1.35)  # of the curvature
 _LAGS = np.arange(0.005, 1.5, 0.005)  # s
+_LAG_ERROR = 0.02  # s: the driver's frame
 _MOVING = ("dead band", "speed", "steering", "speed lag", "servo lag")
 
 
@@ -155,7 +156,11 @@ def _lags(link: Link, speed: float, delay: float) -> Iterator[Check]:
     servo = _lag(times[:stop] - CRAWL_TIME, leg.turn[:stop], leg.travel[:stop])
 
     stated, found = link.settings.motor_time, f"{powered:.2f} s, and {coasting:.2f} s coasting"
-    yield _lag_check("speed lag", max(powered, coasting), found, "--motor-time", stated)
+    if (lag := max(powered, coasting)) < (quickest := link.settings.speed_lags[0]) - _LAG_ERROR:
+        mend = f"the spec allows for none under {quickest:g} s: widen its ranges, and pass --spec"
+        yield Check("speed lag", False, found, mend)
+    else:
+        yield _lag_check("speed lag", lag, found, "--motor-time", stated)
     yield _lag_check("servo lag", servo, f"{servo:.2f} s", "--servo-time", link.settings.servo_time)
 
 

@@ -255,6 +255,7 @@ def test_round_trips_of_two_lengths_give_one_verdict(car, drive, monkeypatch, sl
         ({}, (0, 1), "dead band"),
         ({}, (1, -1), "steering"),
         ({"steering": "yaw_rate"}, (1, 1), "steering"),
+        ({"speed_lag": 0.02}, (1, 1), "speed lag"),
         ({"latency": 0.09}, (1, 1), "latency"),
         ({"drops": 0.25, "watchdog": False}, (1, 1), "rate"),
     ],
@@ -265,7 +266,7 @@ def test_the_check_finds_each_fault(car, drive, scenario, signs, failed):
     truth.receive = lambda speed, turn: receive(signs[0] * speed, signs[1] * turn)
     code, passed, _ = check(drive, "--yes", *["--no-watchdog"] * ("watchdog" in scenario))
     assert (code, [name for name in passed if passed[name] is False]) == (1, [failed])
-    assert (truth.distance > 0) == (failed in ("speed", "steering"))
+    assert (truth.distance > 0) == (failed in ("speed", "steering", "speed lag"))
 
 
 @pytest.mark.parametrize(
