@@ -22,6 +22,7 @@ _GAINS = (0.6, 1.25)  # of the speed, against the command
 _LAGS = np.array([0.02, 0.25, 0.6, 1.4])  # as multiples of motor_time
 _LATE = PERIOD  # s by which a command may arrive later than usual
 _STILL = 0.003  # m
+_STANDING = 5  # periods: longer than any car takes to pass through rest
 _MISSED_WHILE_STILL, _MISSED = 0.007, 0.04  # m outside what any of the cars would have covered
 
 
@@ -43,11 +44,22 @@ def contradiction(
         return None
     x, y, heading = poses.at(times)
     measured = -np.cumsum(travel(x, y, heading))
-    least, most = _travel_bounds(commands, times, settings)
+    sent, speeds = np.array([command[1:] for command in commands]).T
+    shares = _shares(sent, times, settings)
+    # A command within the dead band may or may not move the car.
+    weakest = np.where(np.abs(speeds) < settings.min_speed - 1e-6, 0.0, _GAINS[0] * speeds)
+    strongest = _GAINS[1] * speeds
+    least = (shares @ np.minimum(weakest, strongest)).min(axis=(0, 1))
+    most = (shares @ np.maximum(weakest, strongest)).max(axis=(0, 1))
     missed = np.maximum(least - measured, measured - most)
     still = np.maximum.accumulate(np.hypot(x - x[0], y - y[0]))[1:] < _STILL
     pose = f"the pose on {settings.pose_topic}"
-    if (still & (missed > _MISSED_WHILE_STILL)).any():
+    unseen = missed[still].max(initial=0.0)
+    if still.sum() >= _STANDING:
+        # Commands that go to and fro may add up to nothing, but no car stands still under them.
+        paths = shares[:, :, still] @ np.column_stack([weakest, _GAINS[0] * speeds])
+        unseen = max(unseen, np.abs(paths).max(axis=2).min())
+    if unseen > _MISSED_WHILE_STILL:
         return (
             f"{pose} is frozen although the car is told to move: its encoders or its motor may be "
             "dead, something may hold it, or its dead band may be over min_speed"
@@ -62,26 +74,19 @@ def contradiction(
     return None
 
 
-def _travel_bounds(
-    commands: Sequence[Command], times: Floats, settings: Settings
-) -> tuple[Floats, Floats]:
-    """Return the least and the most signed travel from each of `times[1:]` until `times[0]`."""
-    sent, speeds = np.array([command[1:] for command in commands]).T
+def _shares(sent: Floats, times: Floats, settings: Settings) -> Floats:
+    """Return the travel from each of `times[1:]` until `times[0]`, for 1 m/s of each command.
+
+    Its shape is (lags, delays, times - 1, commands).
+    """
     ended = np.minimum(np.append(sent[1:], np.inf), sent + settings.stop_delay)
     lags = settings.motor_time * _LAGS.reshape(-1, 1, 1, 1)
     delays = np.array([0.0, settings.latency + _LATE]).reshape(-1, 1, 1)
 
     def covered(switched: Floats) -> Floats:
-        """The travel by each time after a unit step of speed: (lags, delays, times, commands)."""
+        """The travel by each time after a unit step of speed."""
         elapsed = np.maximum(times[:, None] - switched - delays, 0.0)
         return np.asarray(elapsed + lags * np.expm1(-elapsed / lags))
 
     shares = covered(sent) - covered(ended)
-    shares = shares[..., :1, :] - shares[..., 1:, :]
-    # A command within the dead band may or may not move the car.
-    weakest = np.where(np.abs(speeds) < settings.min_speed - 1e-6, 0.0, _GAINS[0] * speeds)
-    strongest = _GAINS[1] * speeds
-    return (
-        (shares @ np.minimum(weakest, strongest)).min(axis=(0, 1)),
-        (shares @ np.maximum(weakest, strongest)).max(axis=(0, 1)),
-    )
+    return np.asarray(shares[..., :1, :] - shares[..., 1:, :])

@@ -1,7 +1,6 @@
 """Running a policy on a car in real time, with a log that survives whatever ends the run."""
 
 import math
-from collections import deque
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -10,16 +9,15 @@ import gymnasium as gym
 
 from zrls_gym.envs.car import PERIOD
 from zrls_gym.envs.policies import Policy
+from zrls_gym.experiments.drive.progress import Progress
 from zrls_gym.experiments.rollout import Episode, summarize
 from zrls_gym.experiments.training.runs import new_folder
 from zrls_gym.experiments.training.trajectory import TrajectoryWriter
-from zrls_gym.hardware.errors import HardwareError
 from zrls_gym.hardware.jetracer import JetRacerEnv
 from zrls_gym.shields.wrapper import Shield
 
 _COLUMNS = ("proposed_speed", "proposed_steer", "status", "model_miss", "reward", "cost", "overrun")
 _STOP = (0.0, 0.0)
-_PATIENCE, _GAIN = 15, 0.005  # so many uncertified steps in a row must gain these metres of room
 
 
 class Drive:
@@ -41,6 +39,7 @@ class Drive:
         self._env, self._car, self._policies, self._watch = env, env.unwrapped, policies, watch
         self.folder: Path | None = None
         """The log, which is begun once the car has answered."""
+        self._progress = Progress(env, self._car) if isinstance(env, Shield) else None
         self._episodes: list[Episode] = []
         self._distance, self._overruns = 0.0, 0
 
@@ -73,7 +72,6 @@ class Drive:
         number, left = len(self._episodes), limit - sum(done.steps for done in self._episodes)
         policy, steps, total_reward, truncated = self._policies(number), 0, 0.0, False
         time = self._car.time - began
-        room: deque[float] = deque(maxlen=_PATIENCE + 1)
         try:
             while steps < left and not (info["cost"] or truncated) and self._watch():
                 before, proposed = info, policy(observation)
@@ -98,22 +96,11 @@ class Drive:
                     overrun=overrun,
                 )
                 time = self._car.time - began
-                self._check_progress(room, info)
+                if self._progress:
+                    self._progress.note(info)
         finally:
             self._car.emergency_stop()
             log.write(round(time, 4), number, info["state"])
             if steps:
                 self._episodes.append(Episode.ended(steps, total_reward, info))
         return truncated and not info["cost"] and steps < left
-
-    def _check_progress(self, room: deque[float], info: dict[str, Any]) -> None:
-        """Note the clearance after a step, and give up if uncertified ones do not add to it."""
-        if info.get("shield_status") != "uncertified":
-            room.clear()
-        room.append(float(self._car.task.arena.clearance(info["state"][:2])))
-        if len(room) > _PATIENCE and room[-1] < room[0] + _GAIN:
-            raise HardwareError(
-                f"the shield could certify none of {_PATIENCE} steps in a row, and they gained no "
-                "room: start farther from walls and obstacles, or run --check for the options "
-                "that suit this car"
-            )

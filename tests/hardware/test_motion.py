@@ -66,6 +66,14 @@ def test_single_nudges_cannot_creep_through_a_wall_unseen(simulated):
     assert travel_until_stopped(env, bridge.car, nudges, "frozen")[0] < 0.04
 
 
+def test_nor_can_commands_that_go_to_and_fro(simulated):
+    env, bridge = simulated(arena=OPEN_FLOOR)
+    env.reset()
+    bridge.car.encoders_work = False
+    rocking = [[0.25, 0.0], [-1.0, 0.0], [-0.5, 0.0], [0.5, 0.0]] * 9
+    assert travel_until_stopped(env, bridge.car, rocking, "frozen")[1] < 1.0
+
+
 @pytest.mark.parametrize("side", [1, -1])
 def test_the_overflow_that_the_filter_hides_is_named(simulated, side):
     env, bridge = simulated(faults(1.5), arena=OPEN_FLOOR)

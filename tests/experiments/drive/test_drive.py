@@ -103,6 +103,7 @@ def test_a_policy_trained_in_simulation_reaches_goals(car, drive):
         ({"jump_at": 1}, "pose jumped"),
         ({"encoders_fail_at": 1}, "encoders"),
         ({"motor_fails_at": 1}, "motor"),
+        ({"motor_fails_at": 3}, "motor"),
     ],
 )
 def test_a_failure_is_one_line_with_the_figures_and_the_log(car, drive, tmp_path, fault, cause):
