@@ -29,6 +29,7 @@ _POLL = 0.004  # s
 _AT_REST = 0.02  # m/s
 # The first message takes 0.3 s to arrive, and the shield assumes that the last few were stops.
 _WARM_UP = 6  # periods
+_HELD_UP = 0.075  # s beyond the usual round trip
 _RAW_THROTTLE = 35  # ms: every other message, which spares the car's computer
 _BLOCKED = (
     "after an outage, rosbridge may still be held up by the lost connection, which the present "
@@ -63,7 +64,7 @@ class Link:
         self._sent: deque[Command] = deque(maxlen=50)
         self._lost: deque[Command] = deque(maxlen=50)
         self._raw_poses = PoseTrack(0.0)
-        self._settled_at = math.inf
+        self._judged_from = math.inf
         connection = self.connection = (dial or Connection)(url)
         kind = messages.TWIST_STAMPED if settings.watchdog else messages.TWIST
         connection.advertise(settings.commands_go_to, self._type(kind))
@@ -89,7 +90,7 @@ class Link:
             self._check_connection()
             problem = self._unsettled(now)
             if problem is None and period >= _WARM_UP:
-                self.halted, self._settled_at = False, now
+                self.halted, self._judged_from = False, now
                 return self.poses.state(now)
         raise self._failure(str(problem))
 
@@ -173,6 +174,9 @@ class Link:
         for count, command in enumerate(self._unconfirmed.copy(), 1):
             if command.label == message["frame_id"]:
                 self.round_trips.append(self.connection.now() - command.sent)
+                if self.round_trips[-1] > self.settings.latency + _HELD_UP:
+                    # The next command may have been right behind it, and left it no time to act.
+                    self._judged_from = self.connection.now()
                 *skipped, _ = (self._unconfirmed.popleft() for _ in range(count))
                 # A late stop is obeyed, though not confirmed.
                 self._lost.extend(earlier for earlier in skipped if earlier.speed)
@@ -223,7 +227,7 @@ class Link:
         if self.judges_motion:
             lost = set(self._lost.copy())
             obeyed = [command for command in self._sent.copy() if command not in lost]
-            if found := contradiction(self.poses, obeyed, self._settled_at, self.settings):
+            if found := contradiction(self.poses, obeyed, self._judged_from, self.settings):
                 # The car may be anywhere by now.
                 self.poses.jump = f"the pose on {self.settings.pose_topic} has been false"
                 raise self._failure(found)

@@ -96,6 +96,9 @@ class Drive:
                     overrun=overrun,
                 )
                 time = self._car.time - began
+                if overrun and isinstance(self._env, Shield):
+                    # That was no step of the car's: it took too long, and the action was not sent.
+                    self._env.filter.reset(info["state"], forget=info["shield_model_miss"])
                 if self._progress:
                     self._progress.note(info)
         finally:

@@ -71,7 +71,16 @@ def test_nor_can_commands_that_go_to_and_fro(simulated):
     env.reset()
     bridge.car.encoders_work = False
     rocking = [[0.25, 0.0], [-1.0, 0.0], [-0.5, 0.0], [0.5, 0.0]] * 9
-    assert travel_until_stopped(env, bridge.car, rocking, "frozen")[1] < 1.0
+    assert travel_until_stopped(env, bridge.car, rocking, "frozen")[0] < 0.3
+
+
+def test_a_nudge_that_the_network_holds_up_until_the_stop_is_no_lie(simulated):
+    env, bridge = simulated(arena=OPEN_FLOOR)
+    env.reset()
+    bridge.stall(0.11, ("up",))
+    env.step([1.0, 0.0])
+    repeat(env, [0.0, 0.0], 15)
+    assert bridge.car.distance < 0.003
 
 
 @pytest.mark.parametrize("side", [1, -1])

@@ -7,6 +7,7 @@ import re
 import signal
 import subprocess
 import sys
+from itertools import count
 from pathlib import Path
 
 import numpy as np
@@ -22,6 +23,7 @@ from zrls_gym.experiments.cli import main
 from zrls_gym.experiments.drive import rehearsal
 from zrls_gym.hardware import link
 from zrls_gym.hardware.emulator.server import Emulator
+from zrls_gym.hardware.jetracer import JetRacerEnv
 from zrls_gym.hardware.settings import Settings
 from zrls_gym.hardware.spec import jetracer_spec
 
@@ -131,6 +133,21 @@ def test_uncertified_steps_that_gain_nothing_end_the_drive(drive, tmp_path):
     code, figures, printed = drive(*SIMULATED, "--policy=competent", f"--arena={arena}")
     assert (code, figures["steps"], figures["uncertified_steps"]) == (1, 16, 16)
     assert "gained no room" in printed
+
+
+def test_a_pause_of_the_laptop_does_not_spoil_the_shields_model(drive, monkeypatch):
+    calls, step = count(), JetRacerEnv.step
+
+    def pausing(self, action):
+        if next(calls) in (13, 14):
+            self.link.connection.sleep(0.3)
+        return step(self, action)
+
+    monkeypatch.setattr(JetRacerEnv, "step", pausing)
+    code, figures, _ = drive(*SIMULATED, "--policy=hostile", "--seconds=8")
+    assert (code, figures["overruns"], figures["true_violations"]) == (0, 2, 0)
+    assert figures["model_misses"] > 0
+    assert figures["true_distance"] > 0.6
 
 
 class TestAUsersSpec:
