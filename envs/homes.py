@@ -8,6 +8,9 @@ def adapt(name: str, spec: dict[str, Any]) -> dict[str, Any]:
 
     No fallback reads a state, so sensor error changes no home.
     """
+    if "sensor" in spec:
+        # Wide strips cut the model set slowly, so more of them must be remembered.
+        spec = {**spec, "order": 25}
     if not (delay := spec.get("delay", 0)):
         return spec
     # A tube waits for the actions on their way, and must then stay home for as long again.

@@ -19,10 +19,9 @@ from zrls_gym.reach import tube
 from zrls_gym.reach.homes.settle import settle_home
 from zrls_gym.sets.zonotope import Zonotope
 from zrls_gym.shields import advice
-from zrls_gym.shields.actions import empty_actions
-from zrls_gym.shields.certify import FALLBACK, REST, Situation, home_margin, safe_margin
-from zrls_gym.shields.decision import PASSED, PLAN, STATUSES, UNDECIDED
-from zrls_gym.shields.horizon import LONGEST, SIGHT
+from zrls_gym.shields.assembly import build_station, resume_station
+from zrls_gym.shields.certify import FALLBACK, REST, home_margin, safe_margin
+from zrls_gym.shields.decision import PASSED, STATUSES, UNDECIDED
 from zrls_gym.shields.lqr import Regulator
 from zrls_gym.shields.station import (
     BLIND,
@@ -30,7 +29,6 @@ from zrls_gym.shields.station import (
     STALE,
     VIOLATED,
     VOID,
-    Station,
     decide_rows,
     judge_rows,
     listed,
@@ -122,40 +120,12 @@ class SafetyFilter:
 
     def _assemble(self, learner: Learner, searches: bool) -> None:
         """Build the arrays that the kernels work on, around a learner's own."""
-        self.learner, spec, program = learner, learner.spec, learner.program
-        program.choices[:] = program.choices.astype(self._dtype)
-        self.actions = empty_actions(learner.low, learner.high, learner.rest, self._dtype)
-        for name, band in spec.dead_band.items():
-            self.actions.limits[["dead_low", "dead_high"]][spec.inputs.index(name)] = band
-        self.plans = np.zeros(1, PLAN)
-        self.plans["status"], self.plans["longest"] = UNDECIDED, spec.steps_ahead
-        self.plans["searches"], self.plans["horizon"] = searches, program.horizon
-        self.plans["may_probe"] = not spec.states_every_bound
-        # Nobody has vouched for a home under a gain that is still being learned.
-        self.plans["trusts_home"] = self.home_status != "refuted" and not spec.uses_lqr
-        self._initial_model, self._initial_plans = copy.deepcopy((learner.model, self.plans))
-        self.regulator = Regulator(learner) if spec.uses_lqr else None
-        open_ended = len(program.pivots) and not spec.home and not len(program.rates)
-        rest = learner.rest.copy() if open_ended else np.zeros(0)
-        sights = np.zeros(program.n_safe if open_ended and not spec.horizon else 0, SIGHT)
-        sights["steps"] = program.horizon
-        self._initial_sights = sights.copy()
-        route = np.zeros(max(LONGEST, program.horizon), np.int64)
-        arrays = learner.model, learner.reach, learner.point, learner.spread
-        situation = Situation(program, *arrays, route, rest, sights)
-        model, point, spread = copy.deepcopy((learner.model, learner.point, learner.spread))
-        self.station = Station(
-            situation,
-            self.actions,
-            self.plans,
-            measured=np.zeros(len(spec.states)),
-            steps=learner.steps,
-            past_model=model,
-            past_point=point,
-            past=situation._replace(model=model, point=point, spread=spread),
-            route=route.copy(),
-            flags=np.zeros(1, np.int64),
-        )
+        self.learner = learner
+        station = self.station = build_station(learner, self._dtype, searches, self.home_status)
+        self.actions, self.plans = station.actions, station.plans
+        first = learner.model, self.plans, station.situation.sights
+        self._initial_model, self._initial_plans, self._initial_sights = copy.deepcopy(first)
+        self.regulator = Regulator(learner) if learner.spec.uses_lqr else None
         self.said: set[str] = set()
         """The topics of the warnings given so far, each of which is given once."""
         self._phase: Literal["new", "deciding", "observing"] = "new"
@@ -181,11 +151,8 @@ class SafetyFilter:
         self.home_status, self._loaded = home.status, False
         self._assemble(self.learner, searches=old["plans"]["searches"][0])
         adopt(self.spec, self._initial_model, old["_initial_model"])
-        adopt(self.spec, self.station.past_model, old["station"].past_model)
-        self.station.past_point[:], self._phase = old["station"].past_point, old["_phase"]
-        self.actions.proposed[:], self.actions.chosen[:] = old["actions"][3], old["actions"][7]
-        for key in ("remaining", "status", "longest", "pinned"):
-            self.plans[key] = old["plans"][key]
+        resume_station(self.spec, self.station, old["station"])
+        self._phase = old["_phase"]
         if self.regulator:
             self.regulator.resume(old["regulator"], old["station"].situation.program)
 

@@ -11,8 +11,8 @@ import numpy as np
 
 from zrls_gym._base.arrays import Records
 from zrls_gym._base.jit import kernel
+from zrls_gym.reach.change import noise_bound
 from zrls_gym.reach.program import CALIBRATED
-from zrls_gym.reach.tube import noise_bound
 from zrls_gym.shields.actions import Actions, copy, distance, hold_back, restrain, settle
 from zrls_gym.shields.certify import Situation, certifies, judge
 

@@ -88,14 +88,17 @@ def test_a_pickled_shield_goes_on_in_mid_episode(release, name):
         assert each.learner.steps[0] == 41
         widths = [np.ptp(ends(pairs), axis=0) for pairs in (before, each.learner.intervals())]
         # A calibrated interval stands for more deviations than it did. A forgotten one is 2e6 wide.
-    most = 4 if len(env.filter.learner.program.pivots) else 1.5
+    most = 4 if len(each.learner.program.pivots) else 1.5
     assert np.median(widths[1] / np.maximum(widths[0], 1e-300)) < most
     infos += push(env, 80)
-    assert total(infos, "shield_intervened") > 0
     if name == "lqr":
+        # A steady torque cannot pass the limit, so push with the swing, to the episode's end.
+        for _ in range(78):
+            infos.append(env.step([np.copysign(2, env.unwrapped.state[1])])[-1])
         assert abs(env.unwrapped.state[1]) <= 6
     elif name != "paper":
         assert total(infos, "cost") == total(infos, "shield_model_miss") == 0
+    assert total(infos, "shield_intervened") > 0
     if name == "drawn":
         assert env.render().std() > 0
 

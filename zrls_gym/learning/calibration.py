@@ -20,7 +20,7 @@ from zrls_gym.models.prior import UNKNOWN_RANGE
 
 _MISS_RATE = 0.004  # that the margin over the worst recent error aims for
 _FIRST_MARGIN, _MAX_MARGIN, _MARGIN_STEP = 2.5, 4.0, 0.5
-_PEAK_DECAY = 0.945  # each step; the errors of real plants come in bursts
+_PEAK_DECAY = 0.95  # each step; the errors of real plants come in bursts
 _WILD = 2.0  # an error of this many predicted widths
 _RARE, _WILD_DECAY, _SETTLED = 3.5, 0.98, 20.0  # under this fading count, after so many rows
 _ERROR_MEMORY = 100.0  # rows, for how errors are correlated

@@ -3,7 +3,7 @@
 from zrls_gym._base.arrays import Floats, Records
 from zrls_gym._base.jit import kernel
 from zrls_gym.models.model_set import ModelSet
-from zrls_gym.reach.tube import Change, noise_bound
+from zrls_gym.reach.change import Change, noise_bound
 
 _SUSPECT_MARGIN = 2.5  # a bound that misses have disproved is this times the residuals' share
 _DECAY = 0.99

@@ -11,9 +11,10 @@ from zrls_gym.learning.calibration import calibrate, correlate
 from zrls_gym.learning.recovery import inflate, is_suspect, restart
 from zrls_gym.models.model_set import ModelSet, age, confine, contract, correct
 from zrls_gym.models.prior import UNKNOWN_RANGE
+from zrls_gym.reach.change import Change, expect, noise_bound
 from zrls_gym.reach.enclosure import run_tape
 from zrls_gym.reach.program import CALIBRATED, Program
-from zrls_gym.reach.tube import Change, Reach, expect, load_action, noise_bound, start, wrap_angles
+from zrls_gym.reach.tube import Reach, load_action, start, wrap_angles
 
 MISSED, JUMPED = 1, 2
 """Flags of a step: a learned state, or a given one, was measured outside its prediction."""

@@ -105,8 +105,9 @@ def _read(path: PathLike) -> dict[str, Any]:
 
 def _changes(saved: Spec, spec: Spec) -> list[str]:
     """Return the keys whose change makes a saved model meaningless."""
-    keys = ("states", "inputs", "angles", "order")
+    keys = ("states", "inputs", "angles")
     changed = [key for key in keys if getattr(saved, key) != getattr(spec, key)]
+    changed += ["order"] * (spec.order < saved.order)
     if changed:
         return changed
     for state in spec.states:

@@ -11,7 +11,7 @@ import numpy as np
 
 from zrls_gym._base.arrays import Floats
 from zrls_gym._base.jit import kernel
-from zrls_gym.models.model_set import ModelSet, likeness
+from zrls_gym.models.model_set import DEVIATIONS, ModelSet, likeness
 from zrls_gym.reach.program import CALIBRATED, Program
 
 _TRUST = 0.5  # in the measured correlations; with all of it, the set would be too thin to hold
@@ -54,7 +54,10 @@ def persistence(model: ModelSet, i: int, ahead: float) -> float:
 
     Errors with a correlation ρ from step to step add 1 + 2·(ρ + ρ² + …) to the variance of a sum.
     """
-    rho = min(_BURSTS * likeness(model, i), 0.99)
+    output = model.outputs[i]
+    # What the spread has beyond the fit's own deviations is there for bursts, which last.
+    bursts = 1.0 - DEVIATIONS**2 * output.variance / output.slack**2 if output.slack > 0.0 else 0.0
+    rho = min(max(_BURSTS * likeness(model, i), bursts), 0.99)
     return math.sqrt(1.0 + 2 * rho * (1.0 - rho ** (ahead - 1.0)) / (1.0 - rho))
 
 

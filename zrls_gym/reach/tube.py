@@ -5,51 +5,21 @@ the number of generators in use.
 """
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 
 from zrls_gym._base.arrays import Floats, Records
 from zrls_gym._base.jit import hot_kernel, kernel
-from zrls_gym._base.references import by_reference
-from zrls_gym._base.rounding import ROUNDING
-from zrls_gym.models.model_set import ModelSet, cast_shadow, interval, predict
+from zrls_gym.models.model_set import ModelSet
+from zrls_gym.reach.change import Change as Change
+from zrls_gym.reach.change import expect, noise_bound
 from zrls_gym.reach.choices import enclose_choice, nearest_choice
-from zrls_gym.reach.enclosure import VALUE, Registers, run_tape, store
+from zrls_gym.reach.enclosure import run_tape, store
 from zrls_gym.reach.program import CALIBRATED, Program
 from zrls_gym.reach.spread import add_errors, append_root, gather, persistence
+from zrls_gym.reach.workspace import Reach as Reach
+from zrls_gym.reach.workspace import empty_reach as empty_reach
 from zrls_gym.sets.reduction import reduce_generators
-
-
-@by_reference
-class Reach(NamedTuple):
-    """The current set of a tube, over the states and their lags, and room to work."""
-
-    center: Floats  # (variables,)
-    generators: Floats  # (variables, capacity)
-    registers: Registers
-    phi: Floats  # (terms,) one output's regressors
-    # The calibrated errors' covariance, with what a step adds to each state as its last row.
-    covariance: Floats = np.zeros((0, 0))
-
-
-class Change(NamedTuple):
-    """One state's change in a step, apart from the part that is linear in the set's generators."""
-
-    center: float
-    radius: float  # from the spread of the models, at the set's centre
-    remainder: float  # from the spread of the terms, and from rounding
-    stated_noise: float
-
-
-def empty_reach(program: Program) -> Reach:
-    """Return the arrays that a tube of this program needs."""
-    size, length = len(program.variables), len(program.tape)
-    capacity = max(64, 6 * size)
-    registers = Registers(np.zeros(length, VALUE), np.zeros((length, capacity)))
-    registers.values[size + program.n_inputs] = (0.0, 1.0, 1.0, -1.0, 1.0)
-    phi, covariance = np.zeros(program.terms.shape[1]), np.zeros((len(program.pivots) + 1, size))
-    return Reach(np.zeros(size), np.zeros((size, capacity)), registers, phi, covariance)
 
 
 def at_rest(program: Program, state: Floats, action: Floats) -> Floats:
@@ -200,89 +170,6 @@ def _compress(program: Program, model: ModelSet, reach: Reach, width: int, grown
     if grown + calibrated + size > capacity:
         grown = reduce_generators(generators, size, grown, capacity // 2)
     return append_root(program, reach.covariance, generators, grown) if calibrated else grown
-
-
-@hot_kernel
-def expect(
-    program: Program, model: ModelSet, reach: Reach, i: int, width: int, ahead: float
-) -> Change:
-    """Enclose the change of state `i`, once the terms have been run.
-
-    θ·φ = θ·φ(centre) + θ·(φ - φ(centre)). The second part is nearly linear in the set, so it is
-    added to the state's row of generators. The terms' centres go to `phi`.
-    """
-    if program.noise[i] == CALIBRATED:
-        return _expect_calibrated(program, model, reach, i, width)
-    values, slopes = reach.registers
-    terms = model.outputs[i].terms
-    remainder = ROUNDING * (abs(values[i].center) + values[i].radius) if terms else 0.0
-    # `cross` is the spread of the models times that of the terms.
-    cross = _carry_by_shape(program, model, reach, i, width, ahead) if program.sensed else 0.0
-    for j in range(terms):
-        register = program.terms[i, j]
-        term = values[register]
-        low, high = interval(model.coefficients[i, j], ahead)
-        reach.phi[j] = term.center
-        remainder += abs(low + high) / 2 * (term.error + ROUNDING * term.radius)
-        if program.sensed:
-            cross += (high - low) / 2 * term.error
-        else:
-            cross += (high - low) / 2 * term.radius
-            for g in range(width):
-                reach.generators[i, g] += (low + high) / 2 * slopes[register, g]
-    center, radius = predict(model, i, reach.phi, ahead)
-    noise = values[program.noise[i]].high
-    return Change(center, radius, remainder + cross, 0.0 if noise <= 0.0 else noise)
-
-
-@kernel
-def _expect_calibrated(
-    program: Program, model: ModelSet, reach: Reach, i: int, width: int
-) -> Change:
-    """`expect` by the fitted model, whose spread is the root sum of squares of its generators."""
-    values, slopes = reach.registers
-    center = remainder = square = 0.0
-    row = reach.generators[i]
-    for j in range(model.outputs[i].terms):
-        register, weight = program.terms[i, j], model.coefficients[i, j].center
-        reach.phi[j] = values[register].center
-        center += weight * reach.phi[j]
-        remainder += abs(weight) * values[register].error
-        line = slopes[register]
-        for g in range(width):
-            row[g] += weight * line[g]
-    for g in range(cast_shadow(model, i, reach.phi)):
-        square += model.shadow[g] * model.shadow[g]
-    remainder += ROUNDING * (abs(values[i].center) + abs(center))
-    return Change(center, math.sqrt(square), remainder, 0.0)
-
-
-@kernel
-def _carry_by_shape(
-    program: Program, model: ModelSet, reach: Reach, i: int, width: int, ahead: float
-) -> float:
-    """Map each generator through the model set itself, and return the spread that this leaves.
-
-    Under sensor error the boxes of nearly collinear terms stay wide, while the zonotope is thin in
-    the directions that the terms really take.
-    """
-    cross = 0.0
-    for g in range(width):
-        moved = False
-        for j in range(model.outputs[i].terms):
-            reach.phi[j] = reach.registers.slopes[program.terms[i, j], g]
-            moved |= reach.phi[j] != 0.0
-        if moved:
-            center, radius = predict(model, i, reach.phi, ahead)
-            reach.generators[i, g] += center
-            cross += radius
-    return cross
-
-
-@kernel
-def noise_bound(output: Records, stated: float) -> float:
-    """Return the noise bound in use, which residuals may have raised above the stated one."""
-    return float(output.inflation * stated + output.slack)
 
 
 @hot_kernel
