@@ -37,11 +37,11 @@ class Task(NamedTuple):
         """Return the bare env, watched through its spec of three keys."""
         env = self.make()
         shape = env.action_space.shape or (1,)
-        spec = {
+        spec: dict[str, Any] = {
             "states": [f"x{i}" for i in range(gym.spaces.flatdim(env.observation_space))],
             "inputs": [f"u{j}" for j in range(shape[0])],
             "safe": self.safe,
-            "actions": self.levels and [[level] for level in self.levels],
+            "actions": [[level] for level in self.levels] if self.levels else None,
         }
         return SpecMonitor(env, load_spec(spec), "observation", DEFAULT_TIME_LIMIT)
 
