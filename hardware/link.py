@@ -29,7 +29,8 @@ _POLL = 0.004  # s
 _AT_REST = 0.02  # m/s
 # The first message takes 0.3 s to arrive, and the shield assumes that the last few were stops.
 _WARM_UP = 6  # periods
-_HELD_UP = 0.075  # s beyond the usual round trip
+_LATE, _HELD_UP = 0.04, 0.075  # s beyond the usual round trip
+_AFTERMATH = 0.45  # s for which a command shows in the states
 _RAW_THROTTLE = 35  # ms: every other message, which spares the car's computer
 _BLOCKED = (
     "after an outage, rosbridge may still be held up by the lost connection, which the present "
@@ -64,7 +65,7 @@ class Link:
         self._sent: deque[Command] = deque(maxlen=50)
         self._lost: deque[Command] = deque(maxlen=50)
         self._raw_poses = PoseTrack(0.0)
-        self._judged_from = math.inf
+        self._judged_from, self._late_at = math.inf, -math.inf
         connection = self.connection = (dial or Connection)(url)
         kind = messages.TWIST_STAMPED if settings.watchdog else messages.TWIST
         connection.advertise(settings.commands_go_to, self._type(kind))
@@ -129,6 +130,12 @@ class Link:
             f"the pose on {self.settings.pose_topic} is stale: check the network and the car"
         )
 
+    def is_punctual(self) -> bool:
+        """Say whether the commands that still act on the car were all confirmed in good time."""
+        now, waiting = self.connection.now(), self._unconfirmed.copy()
+        overdue = bool(waiting) and now - waiting[0].sent > self.settings.latency + _LATE
+        return not overdue and now - self._late_at > _AFTERMATH
+
     def stop(self) -> None:
         """Command a standstill with straight wheels."""
         self._send(0.0, 0.0)
@@ -174,6 +181,8 @@ class Link:
         for count, command in enumerate(self._unconfirmed.copy(), 1):
             if command.label == message["frame_id"]:
                 self.round_trips.append(self.connection.now() - command.sent)
+                if count > 1 or self.round_trips[-1] > self.settings.latency + _LATE:
+                    self._late_at = command.sent
                 if self.round_trips[-1] > self.settings.latency + _HELD_UP:
                     # The next command may have been right behind it, and left it no time to act.
                     self._judged_from = self.connection.now()

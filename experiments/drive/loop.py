@@ -40,6 +40,7 @@ class Drive:
         self.folder: Path | None = None
         """The log, which is begun once the car has answered."""
         self._progress = Progress(env, self._car) if isinstance(env, Shield) else None
+        self._learns = isinstance(env, Shield) and env.filter.learn
         self._episodes: list[Episode] = []
         self._distance, self._overruns = 0.0, 0
 
@@ -75,6 +76,9 @@ class Drive:
         try:
             while steps < left and not (info["cost"] or truncated) and self._watch():
                 before, proposed = info, policy(observation)
+                if isinstance(self._env, Shield) and (link := self._car.link):
+                    # What the car does after a late or lost command says nothing of its model.
+                    self._env.filter.learn = self._learns and link.is_punctual()
                 observation, reward, _, truncated, info = self._env.step(proposed)
                 steps, total_reward = steps + 1, total_reward + float(reward)
                 overrun = info["overruns"] - before["overruns"]

@@ -150,6 +150,13 @@ def test_a_pause_of_the_laptop_does_not_spoil_the_shields_model(drive, monkeypat
     assert figures["true_distance"] > 0.6
 
 
+def test_nor_do_lost_commands(drive):
+    code, figures, _ = drive(*SIMULATED, "--policy=competent", "--drops=0.03")
+    assert (code, figures["true_violations"]) == (0, 0)
+    assert figures["model_misses"] > 0
+    assert figures["true_distance"] > 7.5
+
+
 class TestAUsersSpec:
     @pytest.fixture(autouse=True)
     def short_rehearsals(self, monkeypatch):
