@@ -152,8 +152,14 @@ def _show(outcome: Outcome, logged: bool) -> None:
     print_table("Held-out error in one step", ["state", "terms", "before", "after"], rows)
     if outcome.before and outcome.after:
         plant = "the fitted plant, without noise" if logged else "the env"
-        title = f"{outcome.after.steps:,} steps of {plant}: seeking the limits, then at random"
-        names = ["violations", "uncertified steps", "model misses", "random actions passed"]
+        title = f"Trials on {plant}: seeking the limits, then at random"
+        names = [
+            "steps",
+            "violations",
+            "uncertified steps",
+            "model misses",
+            "random actions passed",
+        ]
         cells = zip(names, _cells(outcome.before), _cells(outcome.after), strict=True)
         print_table(title, ["", "before", "after"], cells)
     if not logged:
@@ -161,7 +167,7 @@ def _show(outcome: Outcome, logged: bool) -> None:
 
 
 def _cells(figures: Figures) -> list[str]:
-    return [*(f"{count:,}" for count in figures[1:-1]), f"{figures.passed:.0%}"]
+    return [*(f"{count:,}" for count in figures[:-1]), f"{figures.passed:.0%}"]
 
 
 def _advice(outcome: Outcome, out: Path) -> list[str]:
@@ -169,8 +175,11 @@ def _advice(outcome: Outcome, out: Path) -> list[str]:
     if outcome.interrupted:
         notes.append("interrupted: that is the best spec up to here")
     if (before := outcome.before) and (after := outcome.after):
-        if after.cost > before.cost + 0.05:
-            notes.append("warning: the starting spec did better on trial: keep it, or state terms")
+        if after is before:
+            notes.append(
+                "warning: no fitted spec did as well on trial as the starting one, which was "
+                "written instead: state some terms or a fallback, and fit again"
+            )
         elif not after.holds:
             notes.append(
                 "warning: the fitted spec did not hold the plant on every step of its trial: "

@@ -12,6 +12,7 @@ from zrls_gym.reach.homes.settle import settle_home
 from zrls_gym.spec.schema import MAX_HORIZON, Spec
 
 _PERMISSIVE = 0.9  # the least that a good spec passes, as a share of what the starting spec did
+_PATIENCE = 10  # violations beyond the starting spec's, at which a trial is given up
 
 
 class Tried(NamedTuple):
@@ -38,7 +39,7 @@ def choose(rig: Rig, model: Model, before: Figures, most: int, confirm: bool = T
         return all(f.holds for f in each.trials) and passed >= _PERMISSIVE * before.passed
 
     def attack(each: Tried) -> None:
-        each.trials.append(rig.attack(each.spec, before.steps))
+        each.trials.append(rig.attack(each.spec, before.steps, before.violations + _PATIENCE))
         tried.sort(key=lambda each: each.cost)
 
     for spec in _candidates(rig, model, tried):
@@ -51,7 +52,7 @@ def choose(rig: Rig, model: Model, before: Figures, most: int, confirm: bool = T
                 return latest
             if sum(len(each.trials) for each in tried) >= most:
                 break
-    while confirm and len(tried[0].trials) < 2:
+    while confirm and len(tried[0].trials) < 2 and tried[0].cost < before.cost:
         attack(tried[0])
     return tried[0]
 
@@ -64,7 +65,9 @@ def _candidates(rig: Rig, model: Model, tried: list[Tried]) -> Iterator[Spec]:
     ranked = fallbacks(model._replace(central=changed(model.central, actions=rows)), *limits)
 
     def plain(spec: Spec, fallback: Fallback) -> Spec:
-        law, horizon = fallback.law or start.fallback, start.horizon or fallback.horizon
+        # Getting home takes longer than it takes for a failure to show.
+        horizon = start.horizon or max(fallback.horizon, start.steps_ahead * bool(start.home))
+        law = fallback.law or start.fallback
         return changed(spec, fallback=law, horizon=horizon, home=list(start.home))
 
     for spec in (model.spec, model.narrow):
@@ -74,14 +77,17 @@ def _candidates(rig: Rig, model: Model, tried: list[Tried]) -> Iterator[Spec]:
                 yield auto
                 continue
         yield plain(spec, ranked[0])
-    bounds = changed(start, model=tried[0].spec.to_dict()["model"])
+    calibrated = _calibrated(start)
+    steps, _, uncertified, *_ = tried[0].trials[-1]
+    if uncertified > steps / 2:
+        yield calibrated
+    best = next(each.spec for each in tried if each.spec != calibrated)
+    bounds = changed(start, model=best.to_dict()["model"])
     for fallback in ranked[:2]:
         yield plain(bounds, fallback)
     if start.horizon is None:
         yield from _other_horizons(tried)
-    yield _calibrated(plain(start, ranked[0]), start.horizon)
-    for fallback in ranked[2:]:
-        yield plain(bounds, fallback)
+    yield calibrated
 
 
 def _other_horizons(tried: list[Tried]) -> Iterator[Spec]:
@@ -97,7 +103,7 @@ def _other_horizons(tried: list[Tried]) -> Iterator[Spec]:
                 break
 
 
-def _calibrated(spec: Spec, horizon: int | None) -> Spec:
+def _calibrated(spec: Spec) -> Spec:
     """Return a spec with its terms alone, for a plant whose worst steps make any bound useless."""
     model = {state: {"terms": list(spec.terms(state))} for state in spec.model}
-    return changed(spec, model=model, horizon=horizon)
+    return changed(spec, model=model, home=list(spec.home))

@@ -20,7 +20,10 @@ _DROPPED = ("clock_resets", "gaps", "short_steps", "jumps", "unknown_inputs")
 
 def env_text(spec: Spec, start: Spec, steps: Steps) -> str:
     """Return the file for a spec that was fitted to an env."""
-    return spec_text(spec, start, "fit", _about(spec, steps, "the env"), _remarks(spec, start))
+    about = _about(spec, steps, "the env")
+    if spec.model == start.model:
+        about = ["No fitted spec did as well on trial as the starting one, so this is that one."]
+    return spec_text(spec, start, "fit", about, _remarks(spec, start))
 
 
 def log_text(spec: Spec, start: Spec, steps: Steps, command: str) -> str:

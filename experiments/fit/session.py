@@ -15,13 +15,15 @@ from zrls_gym.experiments.fit.twin import Twin
 from zrls_gym.learning.fitting.model import Model, fit_model
 from zrls_gym.learning.fitting.steps import Steps, longest_lag
 from zrls_gym.learning.fitting.structure import prediction_errors
+from zrls_gym.reach.homes.find import changed
 from zrls_gym.spec.schema import Spec
 
 EXPLORATION = 2400
 """Steps: half behind the starting spec, and half behind a first fit."""
 TRIAL = 750
 """Steps of each trial."""
-_FIRST_TRIES, _TRIES = 2, 7
+_FIRST_TRIES, _TRIES = 3, 7
+_CLEARLY = 0.25  # by how much a fit must cost more than the start, for the start to be kept
 _TWIN_EPISODE = 250
 
 
@@ -35,6 +37,7 @@ class Outcome(NamedTuple):
     before: Figures | None = None
     """The trial of the starting spec. A log's spec has none unless it has `safe` and inputs."""
     after: Figures | None = None
+    """The last trial of `spec`. It is `before` itself if no fit did as well as the start."""
     steps: int = 0
     """How many the env took, trials included, or how many the log has."""
     violations: int = 0
@@ -73,14 +76,19 @@ def fit_env(
     model = _fitted(rig, dt)
     best, interrupted = choose(rig, model, before, _FIRST_TRIES, confirm=False), False
     try:
-        rig.explore(best.spec, steps - steps // 2, gently=False)
+        rig.explore(
+            best.spec if best.cost < before.cost else start, steps - steps // 2, gently=False
+        )
         again = _fitted(rig, dt)
         model, best = again, choose(rig, again, before, _TRIES)
     except KeyboardInterrupt:
         interrupted = True
-    text = env_text(best.spec, start, model.steps)
-    figures = before, best.trials[-1], rig.steps, rig.violations
-    return Outcome(best.spec, text, _errors(start, model), *figures, interrupted)
+    spec, after = best.spec, best.trials[-1]
+    if best.cost > before.cost + _CLEARLY:
+        spec, after = changed(start, guarantee="empirical", dt=dt), before
+    text = env_text(spec, start, model.steps)
+    figures = before, after, rig.steps, rig.violations
+    return Outcome(spec, text, _errors(start, model), *figures, interrupted)
 
 
 @_quietly()

@@ -1,5 +1,6 @@
 """Driving an env behind a shield, to learn how it moves and to see how well a spec holds it."""
 
+import math
 from collections import Counter
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeAlias
@@ -53,7 +54,7 @@ class Rig:
         self._generator = np.random.default_rng(seed)
         self._seeker = ConstraintSeeker(monitor, seed)
         self._rows: list[Floats] = []  # a state, then the inputs that led to it; NaN at a reset
-        self._safe: list[bool] = []
+        self._usable: list[bool] = []  # whether the step from each is safe at first, and no crash
         # Only once, since a seed would make a plant that ages young again.
         monitor.reset(seed=seed)
 
@@ -68,10 +69,13 @@ class Rig:
                 share = shares[len(actions)] if gently and monitor.rows is None else 1.0
                 inputs = monitor.rest + share * (self._random_inputs() - monitor.rest)
                 actions += [inputs] * generator.integers(1, longest + 1)
-        self._run(spec, steps, lambda step: monitor.actions.action(actions[step]), range(0))
+        self._run(spec, steps, lambda step: monitor.actions.action(actions[step]))
 
-    def attack(self, spec: Spec, steps: int) -> Figures:
-        """Seek the limits for two thirds of the steps, and then act at random."""
+    def attack(self, spec: Spec, steps: int, tolerated: float = math.inf) -> Figures:
+        """Seek the limits for two thirds of the steps, and then act at random.
+
+        The trial is cut short if it has more violations than are `tolerated`.
+        """
         hostile = 2 * steps // 3
 
         def policy(step: int) -> Any:
@@ -79,19 +83,19 @@ class Rig:
                 return self._seeker()
             return self.monitor.actions.action(self._random_inputs())
 
-        counts = self._run(spec, steps, policy, range(hostile, steps))
-        violations, uncertified, misses = (counts[key] for key in Figures._fields[1:-1])
-        return Figures(steps, violations, uncertified, misses, counts["passed"] / (steps - hostile))
+        counts = self._run(spec, steps, policy, range(hostile, steps), tolerated)
+        taken, violations, uncertified, misses = (counts[key] for key in Figures._fields[:-1])
+        return Figures(taken, violations, uncertified, misses, counts["passed"] / (steps - hostile))
 
     def recording(self, dt: float | None) -> Steps:
-        """Return the steps so far, without those from unsafe states unless they are the most."""
+        """Return the steps so far. Unless most are such, none starts unsafe or terminates."""
         table, size = np.array(self._rows), len(self.monitor.watched_spec.states)
         inputs = table[1:, size:]
-        joined = ~np.isnan(inputs).any(axis=1)
-        time = np.arange(len(table)) * (dt or 1.0)
+        joined = np.asarray(~np.isnan(inputs).any(axis=1))
+        time = np.asarray(np.arange(len(table)) * (dt or 1.0), np.float64)
         episodes = tuple(time[np.append(True, ~joined)].tolist())
-        # Beyond its limits a plant may clip or crash, which no plan of the shield's relies on.
-        inside = joined & self._safe[:-1]
+        # There a plant may clip or crash, which no plan of the shield's relies on.
+        inside = joined & np.array(self._usable[:-1])
         joined = inside if 2 * inside.sum() > joined.sum() else joined
         return Steps(time, table[:, :size], inputs, joined, dt, {}, [], episodes=episodes)
 
@@ -102,7 +106,12 @@ class Rig:
         return self._generator.uniform(monitor.low, monitor.high)
 
     def _run(
-        self, spec: Spec, steps: int, policy: Callable[[int], Any], counted: range
+        self,
+        spec: Spec,
+        steps: int,
+        policy: Callable[[int], Any],
+        counted: range = range(0),
+        tolerated: float = math.inf,
     ) -> Counter[str]:
         """Run a new shield. The `counted` steps, whose passes count, have episodes of their own."""
         counts: Counter[str] = Counter()
@@ -111,16 +120,20 @@ class Rig:
             if over or step in counted[:: 1 + len(counted) // _EPISODES]:
                 self._note(env.reset()[1], np.full(len(spec.inputs), np.nan))
             *_, terminated, truncated, info = env.step(policy(step))
+            self._usable[-1] &= not terminated
             self._note(info, self.monitor.inputs)
-            over = terminated or truncated
-            self.steps, self.violations = self.steps + 1, self.violations + (info["cost"] > 0)
-            counts["violations"] += info["cost"] > 0
+            over, violated = terminated or truncated, info["cost"] > 0
+            self.steps, self.violations = self.steps + 1, self.violations + violated
+            counts["steps"] += 1
+            counts["violations"] += violated
             counts["uncertified_steps"] += info["shield_status"] == "uncertified"
             counts["model_misses"] += info["shield_model_miss"]
             counts["passed"] += step in counted and not info["shield_intervened"]
             self.progress("trying" if counted else "exploring", step + 1, steps)
+            if counts["violations"] > tolerated:
+                break
         return counts
 
     def _note(self, info: dict[str, Any], inputs: Floats) -> None:
         self._rows.append(np.concatenate([info["state"], inputs]))
-        self._safe.append(not info["shield_violation"])
+        self._usable.append(not info["shield_violation"])

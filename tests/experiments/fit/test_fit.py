@@ -9,7 +9,7 @@ import pytest
 
 from zrls_gym import Shield, load_spec
 from zrls_gym.experiments.cli import main
-from zrls_gym.experiments.fit.trials import Rig
+from zrls_gym.experiments.fit.trials import Figures, Rig
 
 SPEED = 'states = ["c", "s", "w"]\ninputs = ["u"]\nsafe = ["-6 <= w <= 6"]\n'
 POLE = """states = ["x", "v", "a", "w"]
@@ -92,6 +92,20 @@ def test_a_log_with_no_limits_gets_a_model_alone_and_force_replaces_a_file(capsy
     assert "Held-out error" in capsys.readouterr().out
     spec = load_spec("out.toml")
     assert (spec.states_every_bound, spec.fallback, spec.horizon) == (True, None, None)
+
+
+def test_a_start_that_beats_every_fit_is_kept(capsys, monkeypatch):
+    def attack(rig, spec, steps, tolerated=None):
+        return Figures(steps, 9 * bool(spec.model), 0, 0, 1.0)
+
+    monkeypatch.setattr(Rig, "attack", attack)
+    assert (
+        main(["fit", "CartPole-v1", "--spec", "pole.toml", "--out", "out.toml", "--steps", "400"])
+        == 0
+    )
+    assert "warning: no fitted spec did as well" in capsys.readouterr().err
+    kept = load_spec("pole.toml").to_dict() | {"guarantee": "empirical", "dt": 0.02}
+    assert load_spec("out.toml") == load_spec(kept)
 
 
 def test_ctrl_c_leaves_the_best_spec_so_far(capsys, monkeypatch):

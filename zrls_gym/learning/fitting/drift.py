@@ -74,7 +74,8 @@ def _fit(
     same = sparse.eye_array(knots, format="csr")
     moves = same if by_episode else same[1:] - same[:-1]
     roughness = moves.T @ moves + 1e-6 * same
-    design = sparse.hstack([*(weights * column[:, None] for column in table.T), table]).tocsr()
+    moving = [sparse.csr_array(weights * column[:, None]) for column in table.T]
+    design = sparse.hstack([*moving, sparse.csr_array(table)]).tocsr()
 
     def solve(penalties: Floats, kept: Ints) -> Floats:
         blocks = [*(weight * roughness for weight in penalties), 1e-9 * sparse.eye_array(terms)]
@@ -87,7 +88,7 @@ def _fit(
         solution = solve(penalties, everything)
         offsets = solution[:-terms].reshape(terms, knots).T
         variance = np.mean((change - design @ solution) ** 2) + 1e-300
-        wander = np.mean((moves @ offsets) ** 2, axis=0)
+        wander = np.mean(np.asarray(moves @ offsets) ** 2, axis=0)
         penalties = np.maximum(variance / np.maximum(wander, 1e-8 * variance), 1e-3)
     predicted, folds = np.zeros(len(change)), rows // _BLOCK % _FOLDS
     for fold in range(_FOLDS):

@@ -81,7 +81,7 @@ def _laws(model: Model, low: Floats, high: Floats) -> Iterator[Law]:
     spec = model.central
     corners = spec.actions or product(*zip(low, high, strict=True))
     rest = rest_action(spec, low, high)
-    for action in (rest, *islice(corners, _CORNERS)):
+    for action in np.array([rest, *islice(corners, _CORNERS)]):
         yield {name: float(f"{value:.7g}") for name, value in zip(spec.inputs, action, strict=True)}
     yield from _regulators(model, low, high)
 

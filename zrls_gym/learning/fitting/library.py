@@ -15,6 +15,7 @@ from zrls_gym.spec.schema import Spec
 
 DEEPEST_LAG = 2
 _POOL = 1500  # products that are tried for every state, the cheapest first
+_COLDEST = 100.0  # kelvin
 _STILL = 1e-9  # a factor that moves by less than this share of its size is a constant
 
 
@@ -132,7 +133,7 @@ class Library:
             yield from (Factor(3, name, "tanh({k}*{x})", k / (high - low)) for k in (4, 40))
         elif 0 <= low <= high / 2 and name in spec.states:
             yield Factor(1.6, name, "sqrt(max({x}, 0))")
-        if low > high / 2 > 0:
+        if low > max(high / 2, _COLDEST):
             # Arrhenius's law, for a temperature in kelvin.
             yield Factor(2, name, "exp(-{k}/{x})", 3 / (1 / low - 1 / high))
         if name in spec.states:

@@ -44,8 +44,9 @@ class Model(NamedTuple):
 
 def fit_model(start: Spec, steps: Steps) -> Model:
     """Choose the terms, delay, sensor error and drift that `start` leaves out, and all bounds."""
+    knows_delay = "delay" in start.model_fields_set
     start, steps = with_angles(start, steps)
-    spec = with_structure(start, steps)
+    spec = with_structure(start, steps, knows_delay)
     paths = _paths(spec, steps, learned_states(spec))
     if drifting := {state: paths.pop(state) for state in open_states(start) if state in paths}:
         spec = _chosen_anew(spec, steps, drifting)
@@ -123,9 +124,9 @@ def _chosen_anew(spec: Spec, steps: Steps, paths: dict[str, Paths]) -> Spec:
     explained, moving = {state: each.explained for state, each in paths.items()}, {}
     for state, found in _paths(wider, steps, paths).items():
         if found.error < _WIDER_GAIN * paths[state].error:
-            terms = zip(wider.terms(state), found.offsets.any(axis=0), strict=True)
+            terms = zip(wider.terms(state), found.offsets.T, strict=True)
             explained[state] = found.explained
-            moving[state] = [term for term, moves in terms if moves and term in plain]
+            moving[state] = [term for term, ends in terms if ends.any() and term in plain]
     return _with_more_terms(with_terms(spec, steps, paths, explained), moving)
 
 

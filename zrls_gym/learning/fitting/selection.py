@@ -14,11 +14,12 @@ from zrls_gym._base.arrays import Floats
 from zrls_gym.learning.fitting.library import Library, Term, cost_of
 from zrls_gym.spec.values import MAX_TERMS
 
-PRICE = 0.025
+PRICE = 0.02
 """The share by which a term must cut the error, for each unit of its cost."""
 GOOD_ENOUGH = 1e-4
 """An error of this share of a state's usual change is worth no more terms."""
 
+_FEW_ROWS = 600  # with so few the price doubles, since of many terms some will fit by chance
 _MOST_CURVED = 8  # terms that are not linear
 _FOLDS, _BLOCKS = 5, 10  # rows are held out in long blocks, since neighbours are alike
 _INDEPENDENT = 1e-5  # the least share of a new column that the others may leave unexplained
@@ -64,15 +65,15 @@ class _Search:
     def __init__(self, library: Library, change: Floats) -> None:
         self._library, self._change = library, change / np.abs(change).max()
         self._floor = GOOD_ENOUGH * math.sqrt(np.mean(self._change**2))
+        self._price = PRICE * (1 + _FEW_ROWS / len(change))
         self._costs = np.array([cost_of(term) for term in library.pool])
 
     def score(self, terms: list[Term]) -> float:
         error = held_out_error(self._library.columns(terms), self._change)
-        return math.log(math.hypot(error, self._floor)) + PRICE * sum(map(cost_of, terms))
+        return math.log(math.hypot(error, self._floor)) + self._price * sum(map(cost_of, terms))
 
     def is_new(self, terms: list[Term], term: Term) -> bool:
-        triangle = np.linalg.qr(self._library.columns([*terms, term]), "r")
-        return bool(abs(triangle[-1, -1]) > _INDEPENDENT)
+        return _unexplained(self._library.columns([*terms, term])) > _INDEPENDENT
 
     def grown(self, terms: list[Term]) -> list[Term]:
         while len(terms) < MAX_TERMS and self._curved(terms) < _MOST_CURVED:
@@ -89,7 +90,7 @@ class _Search:
             fitted = basis.T @ self._change
             losses = (inverse @ fitted) ** 2 / np.sum(inverse**2, axis=1)
             squares = np.sum((self._change - basis @ fitted) ** 2) + losses
-            merit = self._log_error(squares) - PRICE * np.array([*map(cost_of, terms)])
+            merit = self._log_error(squares) - self._price * np.array([*map(cost_of, terms)])
             trials = (terms[:j] + terms[j + 1 :] for j in np.argsort(merit)[:_SHORTLIST])
             score = self.score(terms)
             smaller = next((trial for trial in trials if self.score(trial) <= score), None)
@@ -114,7 +115,7 @@ class _Search:
         fresh = 1.0 - np.sum(overlap[1:] ** 2, axis=0)
         gains = overlap[0] ** 2 / np.where(fresh > _INDEPENDENT**2, fresh, np.inf)
         costs = np.append(self._costs, [*map(cost_of, near)])
-        merit = self._log_error(residual @ residual - gains) + PRICE * costs
+        merit = self._log_error(residual @ residual - gains) + self._price * costs
         offered = [*library.pool, *near]
         ranked = [offered[j] for j in np.argsort(merit, kind="stable") if gains[j] > 0]
         # A factor whose rate is still a guess ranks too low, so the best of those are tried too.
@@ -136,7 +137,7 @@ class _Search:
         def squares(shift: float) -> float:
             own = [new for new, old in zip(at(shift), terms, strict=True) if factor in old]
             table = np.column_stack([self._library.columns(own), self._change])
-            return float(np.linalg.qr(table - basis @ (basis.T @ table), "r")[-1, -1] ** 2)
+            return _unexplained(table - basis @ (basis.T @ table)) ** 2
 
         best = at(minimize_scalar(squares, bounds=(-1, 1), options={"xatol": 1e-4}).x)
         return best if self.is_new(best[:-1], best[-1]) else terms
@@ -147,6 +148,11 @@ class _Search:
     @staticmethod
     def _curved(terms: list[Term]) -> int:
         return sum(cost_of(term) > 1 for term in terms)
+
+
+def _unexplained(table: Floats) -> float:
+    """Return the length of what the other columns leave of the last."""
+    return float(abs(np.asarray(np.linalg.qr(table, "r"))[-1, -1]))
 
 
 def _basis(table: Floats) -> Floats:

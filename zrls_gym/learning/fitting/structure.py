@@ -55,9 +55,9 @@ def with_angles(spec: Spec, steps: Steps) -> tuple[Spec, Steps]:
     return changed(spec, angles=angles), steps._replace(states=states)
 
 
-def with_structure(spec: Spec, steps: Steps) -> Spec:
-    """Return a spec with terms for each state, and a delay, where it states none."""
-    delay = 0 if spec.delay else _likeliest_delay(spec, steps)
+def with_structure(spec: Spec, steps: Steps, knows_delay: bool) -> Spec:
+    """Return a spec with terms for each state that has none, and a delay unless it is known."""
+    delay = 0 if knows_delay else _likeliest_delay(spec, steps)
     rows = _rows(steps, delay + max(reach_back(spec), longest_lag(spec)))
     best = with_terms(changed(spec, delay=spec.delay or delay), steps, open_states(spec), {})
     # An actuator that answers slowly does most after its delay, so earlier steps get their turn.
@@ -82,7 +82,7 @@ def _rows(steps: Steps, lags: int) -> Ints:
             f"a fit needs {LEAST_ROWS} steps that each follow {lags} others, and there are "
             f"{len(rows)}: give a longer log, or longer episodes"
         )
-    return rows[np.linspace(0, len(rows) - 1, min(len(rows), _MOST_ROWS)).astype(int)]
+    return np.asarray(rows[np.linspace(0, len(rows) - 1, min(len(rows), _MOST_ROWS)).astype(int)])
 
 
 def _errors(spec: Spec, steps: Steps, rows: Ints, floor: float = GOOD_ENOUGH) -> Floats:

@@ -5,7 +5,6 @@ import textwrap
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from zrls_gym.learning.fitting.structure import learned_states
 from zrls_gym.spec.schema import Spec
 
 _WIDTH = 100
@@ -36,7 +35,7 @@ def spec_text(
     keys = ["version", *(key for key in stated if key not in ("version", "model"))]
     lines += [_entry(key, stated[key], remarks.get(key)) for key in keys]
     lines += ["", "# A state's change in one step is the sum of coefficient*term, plus noise."]
-    for state in learned_states(spec):
+    for state in spec.model:
         lines += [*_table(spec, start, state, remarks.get(f"model.{state}.noise")), ""]
     return "\n".join(lines)
 

@@ -117,6 +117,11 @@ def test_a_delay_and_a_sensors_error_are_told_from_noise(delay):
     assert misses(spec, record(lag, [(-1, 1)], seed=1, steps=300, **options)) == 0
 
 
+def test_a_delay_of_zero_that_is_stated_stands():
+    spec = fit_model(start("x", delay=0), record(lag, [(-1, 1)], delay=1, steps=400)).spec
+    assert (spec.delay, set(spec.terms("x"))) == (0, {"x", "prev(u)"})
+
+
 def test_a_speed_that_is_not_measured_comes_from_the_last_step():
     steps = record(cart, [(-1, 1), (0, 0)], noise=1e-6)
     spec = fit_model(start("x"), steps._replace(states=steps.states[:, :1])).spec
