@@ -11,7 +11,7 @@ from zrls_gym.reach.homes.find import changed
 from zrls_gym.reach.homes.settle import settle_home
 from zrls_gym.spec.schema import MAX_HORIZON, Spec
 
-_PERMISSIVE = 0.9  # the least that a good spec passes, as a share of what the starting spec did
+_PERMISSIVE = 0.8  # the least that a good spec passes, as a share of what the starting spec did
 _PATIENCE = 10  # violations beyond the starting spec's, at which a trial is given up
 
 
@@ -70,23 +70,23 @@ def _candidates(rig: Rig, model: Model, tried: list[Tried]) -> Iterator[Spec]:
         law = fallback.law or start.fallback
         return changed(spec, fallback=law, horizon=horizon, home=list(start.home))
 
-    for spec in (model.spec, model.narrow):
-        if not start.home:
-            auto = changed(plain(spec, ranked[0]), home="auto", horizon=start.horizon)
-            if settle_home(changed(auto, actions=rows), *limits).status == "verified":
-                yield auto
-                continue
-        yield plain(spec, ranked[0])
+    specs = [plain(spec, ranked[0]) for spec in (model.spec, model.narrow)]
+    for spec in () if start.home else specs:
+        auto = changed(spec, home="auto", horizon=start.horizon)
+        if settle_home(changed(auto, actions=rows), *limits).status == "verified":
+            yield auto
+            break
+    yield from specs
     calibrated = _calibrated(start)
     steps, _, uncertified, *_ = tried[0].trials[-1]
     if uncertified > steps / 2:
         yield calibrated
     best = next(each.spec for each in tried if each.spec != calibrated)
     bounds = changed(start, model=best.to_dict()["model"])
-    for fallback in ranked[:2]:
-        yield plain(bounds, fallback)
     if start.horizon is None:
         yield from _other_horizons(tried)
+    for fallback in ranked[1:]:
+        yield plain(bounds, fallback)
     yield calibrated
 
 
@@ -95,12 +95,12 @@ def _other_horizons(tried: list[Tried]) -> Iterator[Spec]:
 
     Too short a tube runs into dead ends, and too long a one grows too wide to certify anything.
     """
-    steps, _, uncertified, *_ = tried[0].trials[-1]
-    for factor in (0.7, 1.4) if uncertified > steps / 20 else (1.4, 0.7):
-        while (best := tried[0].spec).horizon:
-            yield changed(best, horizon=min(MAX_HORIZON, round(factor * best.horizon)))
-            if tried[0].spec is best:
-                break
+    steps, violations, uncertified, *_ = tried[0].trials[-1]
+    for factor in (1.4, 0.7) if violations and uncertified < steps / 20 else (0.7, 1.4):
+        last = None
+        while (best := next((e.spec for e in tried if e.spec.horizon), None)) is not last and best:
+            yield changed(best, horizon=min(MAX_HORIZON, round(factor * best.steps_ahead)))
+            last = best
 
 
 def _calibrated(spec: Spec) -> Spec:

@@ -14,6 +14,7 @@ import numpy as np
 
 from zrls_gym._base.arrays import Floats
 from zrls_gym.learning.fitting.model import Model
+from zrls_gym.learning.fitting.rollouts import STARTS, hardened, simulated, useful_steps
 from zrls_gym.learning.fitting.steps import evaluate
 from zrls_gym.reach.feedback import design
 from zrls_gym.reach.homes.claim import Claim
@@ -29,9 +30,7 @@ Law: TypeAlias = dict[str, float | str]
 _THRIFTS = (1.0, 0.1, 10.0, 0.01)  # weights of the inputs in LQR's cost
 _DOUBLINGS = 8
 _CORNERS = 8
-_STARTS, _STEPS, _LONGEST_PUSH = 400, 200, 30
-_GENERATIONS = 4
-_AMPLE = 1.25  # the horizon, over the steps that failures take to show
+_OFFERED = 3
 _ALIKE = 0.02  # a law that saves this share of the starts more is not worth a less simple one
 _NEGLIGIBLE = 1e-3  # of an input's range: a gain that never moves it by more is dropped
 
@@ -48,7 +47,7 @@ class Fallback(NamedTuple):
 
 
 def fallbacks(model: Model, low: Floats, high: Floats) -> list[Fallback]:
-    """Return fallbacks for a model, the best first. One that is stated has no rival."""
+    """Return a model's best few fallbacks, the best first. One that is stated has no rival."""
     spec, central = model.spec, model.central
     stated = spec.fallback is not None or bool(spec.home)
     laws: list[Law | None] = [None]
@@ -59,16 +58,24 @@ def fallbacks(model: Model, low: Floats, high: Floats) -> list[Fallback]:
         plants = [with_fixed_feedback(plants[0], low, high)]
     claims = [Claim(plant, low, high) for plant in plants]
     # No derived law reads a lag that the model does not, so all can share their starts.
-    starts = _recorded(model, claims[0])
+    starts = recorded = _recorded(model, claims[0])
     for _ in range(2):
-        saved = [_tried(claim, starts[::4])[0] for claim in claims]
-        starts = _hardened(claims[int(np.argmax(saved))], starts)
-    left = [Fallback(law, *_tried(claim, starts)) for law, claim in zip(laws, claims, strict=True)]
-    ranked = []
-    while left:
-        most = max(each.saved for each in left)
-        ranked.append(next(each for each in left if each.saved >= most - _ALIKE))
-        left.remove(ranked[-1])
+        saved = [simulated(claim, starts[::4])[0] for claim in claims]
+        starts = hardened(claims[int(np.argmax(saved))], starts)
+    left, ranked = {k: simulated(claim, starts) for k, claim in enumerate(claims)}, []
+    steps = model.steps
+    first = steps.states[np.searchsorted(steps.time[:-1], steps.episodes[:STARTS])]
+    usual = np.vstack([starts[::2], recorded[::2], claims[0].at_rest(first)])
+    noisy = central.to_dict().get("model", {})
+    for state, table in noisy.items():
+        table["noise"] = spec.noise(state)
+    for _ in range(min(_OFFERED, len(laws))):
+        most = max(share for share, _ in left.values())
+        k = next(k for k, (share, _) in left.items() if share >= most - _ALIKE)
+        share, horizon = left.pop(k)
+        # A plan does not switch between a few actions within its tube, so neither does this.
+        claim = Claim(changed(plants[k], model=noisy, actions=None), low, high)
+        ranked.append(Fallback(laws[k], share, useful_steps(claim, usual, horizon)))
     return ranked
 
 
@@ -123,39 +130,5 @@ def _recorded(model: Model, claim: Claim) -> Floats:
     """Return some of the recorded states, each with the lags that a claim carries."""
     rows = model.steps.after(int(claim.origins[:, 1].max()))
     rows = rows if len(rows) else model.steps.after(0)
-    rows = rows[np.linspace(0, len(rows) - 1, _STARTS).astype(int)]
+    rows = rows[np.linspace(0, len(rows) - 1, STARTS).astype(int)]
     return np.nan_to_num(evaluate(changed(claim.spec, delay=0), claim.names, model.steps, rows))
-
-
-def _tried(claim: Claim, points: Floats) -> tuple[float, int]:
-    """Return the share of some points from which a fallback stays safe, and its horizon."""
-    starts = claim.central(points)
-    least, at, _ = np.array([claim.roll(starts, k, _STEPS) for k in range(len(points))]).T
-    failures = at[least < 0]
-    latest = np.quantile(failures, 0.98) if len(failures) else 0
-    return 1 - len(failures) / len(points), math.ceil(_AMPLE * latest) + 2 + claim.spec.delay
-
-
-def _hardened(claim: Claim, points: Floats) -> Floats:
-    """Return points near the edge of what a fallback can save, which is where a shield steps in.
-
-    Each generation pushes the survivors with the least room hard, for a few steps.
-    """
-    generator, found = np.random.default_rng(0), [points[::4]]
-    path = np.zeros((_LONGEST_PUSH + 1, claim.size + len(claim.low)))
-    for _ in range(_GENERATIONS):
-        starts = claim.central(generator.choice(points, _STARTS // 2))
-        count = len(starts.starts)
-        starts.lead_in[:] = np.floor(_LONGEST_PUSH ** generator.random(count))
-        lowest = generator.random(starts.actions.shape) < 0.5
-        starts.actions[:] = np.where(lowest, claim.low, claim.high)
-        ends, rooms = [], []
-        for k, push in enumerate(starts.lead_in.astype(int).tolist()):
-            run = claim.roll(starts, k, push + _STEPS, path)
-            if run.since >= 0 and np.isfinite(path[push]).all():
-                ends.append(path[push, : claim.size].copy())
-                rooms.append(run.least)
-        if survivors := [k for k in np.argsort(rooms) if rooms[k] >= 0]:
-            points = np.array(ends)[survivors[: 1 + len(survivors) // 2]]
-        found.append(np.reshape(ends, (-1, claim.size)))
-    return generator.permutation(np.vstack(found))[:_STARTS]

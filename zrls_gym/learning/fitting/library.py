@@ -92,9 +92,10 @@ class Library:
         return table.T
 
     def neighbours(self, terms: list[Term]) -> list[Term]:
-        """Return each term times one more name, and those that are left when a factor goes."""
+        """Return each product times a name or its square, and each with one factor less."""
         plain = [f for f in self.factors if f.cost == 1]
-        found = {tuple(sorted((*t, f))) for t in terms for f in plain if cost_of(t) > 1}
+        more = [(f,) * power for f in plain for power in (1, 2)]
+        found = {tuple(sorted(t + each)) for t in terms for each in more if cost_of(t) > 1}
         found |= {t[:j] + t[j + 1 :] for t in terms for j in range(len(t))}
         return sorted(filter(_is_sensible, found.difference(self.pool)))
 
@@ -137,7 +138,7 @@ class Library:
             # Arrhenius's law, for a temperature in kelvin.
             yield Factor(2, name, "exp(-{k}/{x})", 3 / (1 / low - 1 / high))
         if name in spec.states:
-            for wave, k in product(("sin", "cos"), (3, 7)):
+            for wave, k in product(("sin", "cos"), (3.5, 8)):
                 yield Factor(3, name, wave + "({k}*{x})", k / (high - low))
 
     def _products(self) -> list[Term]:

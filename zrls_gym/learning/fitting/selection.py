@@ -139,7 +139,7 @@ class _Search:
             table = np.column_stack([self._library.columns(own), self._change])
             return _unexplained(table - basis @ (basis.T @ table)) ** 2
 
-        best = at(minimize_scalar(squares, bounds=(-1, 1), options={"xatol": 1e-4}).x)
+        best = at(minimize_scalar(squares, bounds=(-0.9, 0.9), options={"xatol": 1e-4}).x)
         return best if self.is_new(best[:-1], best[-1]) else terms
 
     def _log_error(self, squares: Floats) -> Floats:

@@ -219,4 +219,4 @@ def test_the_fallback_is_the_simplest_that_saves_the_most():
     braking = best(cart, [(-1, 1), (-1, 1)], "xv", "-1.5 <= x <= 1.5")
     assert "x" in braking.law["u"]
     assert "v" in braking.law["u"]
-    assert 5 < braking.horizon < 40
+    assert 5 < braking.horizon < 60
