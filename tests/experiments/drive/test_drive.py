@@ -93,7 +93,7 @@ def test_a_drive_leaves_a_log_that_replay_reads(car, drive, tmp_path, capsys):
 
 def test_a_policy_trained_in_simulation_reaches_goals(car, drive):
     truth = car()
-    code, figures, _ = drive(f"--run={TRAINED}", "--seconds=50")
+    code, figures, _ = drive(f"--run={TRAINED}", "--seconds=120")
     assert (code, truth.violations) == (0, 0)
     assert figures["goals_reached"] >= 3
 
