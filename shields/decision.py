@@ -40,6 +40,7 @@ PLAN = np.dtype(
         ("held", np.int64),  # vetoes in a row that have left it nothing but the fallback
         ("horizon", np.int64),  # the most steps in a tube
         ("unsure", np.int64),  # by how many the uncertified steps have lately outnumbered the rest
+        ("steers", np.bool_),  # whether an input has ever shown a clear effect in a black box
     ]
 )
 _FADING = 0.998

@@ -82,7 +82,7 @@ def least_risky(situation: Situation, actions: Actions, plan: Records) -> float:
     It tries each of a plant's few actions, or else sweeps each input in turn and then refines.
     """
     choices, best = situation.program.choices, np.inf
-    if len(situation.program.pivots) and not _can_steer(situation):
+    if len(situation.program.pivots) and not _can_steer(situation, actions, plan):
         copy(actions.chosen, actions.proposed)
         hold_back(actions, actions.chosen)
         return best
@@ -107,19 +107,22 @@ def least_risky(situation: Situation, actions: Actions, plan: Records) -> float:
 
 
 @kernel
-def _can_steer(situation: Situation) -> bool:
-    """Say whether the inputs may have an effect: one is evident, or they are as yet untried."""
-    model = situation.model
+def _can_steer(situation: Situation, actions: Actions, plan: Records) -> bool:
+    """Say whether the inputs may have an effect: one shows, or once did, or they are untried."""
+    model, possible, swing = situation.model, False, 0.0
+    for j in range(len(actions.low)):
+        swing = max(swing, (actions.high[j] - actions.low[j]) / 2)
     for i, register in enumerate(situation.program.noise):
-        if register != CALIBRATED and model.outputs[i].terms:
-            return True
-        for j in range(model.outputs[i].terms):
+        possible |= register != CALIBRATED and model.outputs[i].terms > 0
+        for j in range(model.outputs[i].terms if register == CALIBRATED else 0):
             box = model.coefficients[i, j]
-            doubt = (box.high - box.low) / 2 * math.sqrt(model.moments[i, 0, j, j])
-            idle = box.low < 0.0 < box.high and 0.0 < doubt < model.outputs[i].slack
-            if box.steered and not idle:
-                return True
-    return False
+            half = (box.high - box.low) / 2
+            # Gentle probes alone say little of what a full action would do.
+            tried = half * max(swing, math.sqrt(model.moments[i, 0, j, j])) < model.outputs[i].slack
+            if box.steered:
+                possible |= not (tried and box.low < 0.0 < box.high)
+                plan.steers |= tried and abs(box.center) > 2 * half
+    return bool(possible or plan.steers)
 
 
 @kernel

@@ -32,7 +32,7 @@ def kernel(function: Function) -> Function:
 
 
 def hot_kernel(function: Function) -> Function:
-    """Compile a kernel of the innermost loop, where passing its many arrays would cost the most."""
+    """Compile a kernel of the innermost loop, which is written out in each of its callers."""
     return _compile(function, _nrt=False, forceinline=True)
 
 

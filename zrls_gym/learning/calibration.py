@@ -21,8 +21,8 @@ from zrls_gym.models.prior import UNKNOWN_RANGE
 _MISS_RATE = 0.004  # that the margin over the worst recent error aims for
 _FIRST_MARGIN, _MAX_MARGIN, _MARGIN_STEP = 2.5, 4.0, 0.5
 _PEAK_DECAY = 0.95  # each step; the errors of real plants come in bursts
-_WILD = 2.0  # an error of this many predicted widths
-_RARE, _WILD_DECAY, _SETTLED = 3.5, 0.98, 20.0  # under this fading count, after so many rows
+_WILD = 4.0  # an error of this many times the fit's own spread
+_RARE, _WILD_DECAY, _SETTLED = 8.0, 0.95, 20.0  # under this fading count, after so many rows
 _ERROR_MEMORY = 100.0  # rows, for how errors are correlated
 _HASTE = 0.9  # the most by which persistent errors shorten the short memory
 _ROWS_A_TERM = 3.0  # its least length
@@ -53,6 +53,13 @@ def calibrate(
 
 
 @kernel
+def calm(output: Records) -> None:
+    """Begin an episode. Wild rows that ended the last one say nothing of this one's errors."""
+    if output.outliers > 0.5:
+        output.peak = 0.0
+
+
+@kernel
 def correlate(model: ModelSet) -> None:
     """Add the outputs' last errors to their mean products."""
     for i in range(len(model.scatter)):
@@ -68,11 +75,13 @@ def _weigh_error(output: Records, error: float, spread: float) -> float:
     # An error that the model's own spread explains is not charged to noise.
     width = math.hypot(output.slack, spread)
     scaled = error / width if width > 0.0 and output.variance > 0.0 else 0.0
-    # A rare wild row, such as a crash, must not spoil the fit. Many are a change of plant.
-    output.outliers = _WILD_DECAY * output.outliers + (abs(scaled) > _WILD)
-    if abs(scaled) > _WILD and output.outliers < _RARE and output.rows > _SETTLED:
-        scaled = math.copysign(_WILD, scaled)
-        error = scaled * width
+    # A few wild rows, as in a crash, must not spoil the fit. Many are a change of plant.
+    usual = (
+        _WILD * width * DEVIATIONS * math.sqrt(output.variance) / output.slack if scaled else 0.0
+    )
+    output.outliers = _WILD_DECAY * output.outliers + (abs(error) > usual > 0.0)
+    if abs(error) > usual > 0.0 and output.outliers < _RARE and output.rows > _SETTLED:
+        error, scaled = math.copysign(usual, error), min(max(scaled, -_WILD / 2), _WILD / 2)
     # The margin rises with each miss and sinks between them, until they come at the wanted rate.
     margin = output.inflation * math.exp(_MARGIN_STEP * ((abs(scaled) > 1.0) - _MISS_RATE))
     output.inflation = min(max(margin, 1.0), _MAX_MARGIN) if output.rows else _FIRST_MARGIN

@@ -7,7 +7,7 @@ import numpy as np
 from zrls_gym._base.arrays import Floats, Ints
 from zrls_gym._base.jit import kernel
 from zrls_gym._base.rounding import ROUNDING
-from zrls_gym.learning.calibration import calibrate, correlate
+from zrls_gym.learning.calibration import calibrate, calm, correlate
 from zrls_gym.learning.recovery import inflate, is_suspect, restart
 from zrls_gym.models.model_set import ModelSet, age, confine, contract, correct
 from zrls_gym.models.prior import UNKNOWN_RANGE
@@ -39,6 +39,8 @@ def observe(
     `learn` the model set only ages.
     """
     learn &= steps[0] >= program.warm_up
+    for i in range(len(model.scatter) if steps[0] == 0 else 0):
+        calm(model.outputs[i])
     steps[0] += 1
     width = start(program, reach, point, spread)
     load_action(program, reach, action, width)
