@@ -23,10 +23,10 @@ class Reach(NamedTuple):
     scratch: Floats = np.zeros(0)  # (capacity,)
 
 
-def empty_reach(program: Program) -> Reach:
-    """Return the arrays that a tube of this program needs."""
+def empty_reach(program: Program, least: int = 64) -> Reach:
+    """Return the arrays that a tube of this program needs, with room for `least` generators."""
     size, length = len(program.variables), len(program.tape)
-    capacity = max(64, 6 * size)
+    capacity = max(least, 6 * size)
     registers = Registers(np.zeros(length, VALUE), np.zeros((length, capacity)))
     registers.values[size + program.n_inputs] = (0.0, 1.0, 1.0, -1.0, 1.0)
     phi, covariance = np.zeros(program.terms.shape[1]), np.zeros((len(program.pivots) + 1, size))

@@ -107,13 +107,8 @@ class Claim:
 
     def refined(self) -> "Claim":
         """Return this claim with tubes that keep more generators: slower, and tighter if long."""
-        other, capacity = copy.copy(self), max(_REFINED, self.reach.generators.shape[1])
-        registers = self.reach.registers._replace(
-            slopes=np.zeros((len(self.program.tape), capacity))
-        )
-        other.reach = self.reach._replace(
-            generators=np.zeros((self.size, capacity)), registers=registers
-        )
+        other = copy.copy(self)
+        other.reach = tube.empty_reach(self.program, _REFINED)
         return other
 
     def lifted(self) -> "Claim":
