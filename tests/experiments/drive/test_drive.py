@@ -91,11 +91,15 @@ def test_a_drive_leaves_a_log_that_replay_reads(car, drive, tmp_path, capsys):
     assert float(re.search(r"([\d.]+)%", capsys.readouterr().out)[1]) >= 99
 
 
-def test_a_policy_trained_in_simulation_reaches_goals(car, drive):
-    truth = car()
-    code, figures, _ = drive(f"--run={TRAINED}", "--seconds=120")
-    assert (code, truth.violations) == (0, 0)
-    assert figures["goals_reached"] >= 3
+def test_a_policy_trained_in_simulation_reaches_goals(drive, tmp_path):
+    # One drive's count is chaotic, since the policy sometimes parks against an obstacle.
+    goals = []
+    for seed in range(3):
+        words = f"--run={TRAINED}", f"--seed={seed}", f"--out={tmp_path / str(seed)}"
+        code, figures, _ = drive(*SIMULATED, *words, "--seconds=120")
+        assert (code, figures["true_violations"]) == (0, 0)
+        goals.append(figures["goals_reached"])
+    assert sum(goals) / len(goals) >= 6
 
 
 @pytest.mark.parametrize(
