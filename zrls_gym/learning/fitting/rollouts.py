@@ -68,7 +68,7 @@ def useful_steps(claim: Claim, points: Floats, horizon: int) -> int:
         course = claim.follow(np.eye(claim.size), np.array([point, point]), Rules(horizon))
         if course.end == UNSAFE and _ROOMY < rooms[k, course.step] < np.inf:
             ends[k] = course.step
-    return int(math.ceil(np.clip(0.8 * np.quantile(ends, 0.01), horizon / 4, horizon)))
+    return math.ceil(min(max(0.8 * float(np.quantile(ends, 0.01)), horizon / 4), horizon))
 
 
 def _paths(claim: Claim, starts: Trials) -> Floats:
