@@ -8,10 +8,11 @@ import tomllib
 from pathlib import Path
 
 import gymnasium as gym
+import numba
 import numpy as np
 import pytest
 
-from zrls_gym import Learner, Shield, load_spec
+from zrls_gym import EFZRLS, Learner, Shield, load_spec
 from zrls_gym.experiments.cli import main
 from zrls_gym.experiments.training.runs import load_run
 from zrls_gym.registration import SIMULATED
@@ -121,6 +122,8 @@ def test_a_pickled_estimator_goes_on(release):
     estimator.update([1.0, 1.0], [-0.5])
     assert estimator.model_set.contains([[0.5], [-1.0]])
     assert not estimator.model_set.contains([[0.6], [-1.0]])
+    # Kernels compiled for the old records would make Numba warn at every later compilation.
+    assert numba.typeof(estimator._model) == numba.typeof(EFZRLS(2, 1, noise=0.01)._model)
 
 
 @pytest.mark.parametrize("plant", ["cstr", "ltv"])

@@ -87,6 +87,13 @@ class EFZRLS:
             model.coefficients["floor"] = model.coefficients["low"] = floor
             model.coefficients["ceiling"] = model.coefficients["high"] = ceiling
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        old = self._model
+        model = model_set.empty_model_set(old.outputs["terms"].tolist(), 1)
+        self._model = model._replace(generators=old.generators.copy(), shadow=old.shadow.copy())
+        model_set.take_over(self._model, old)
+
     @classmethod
     def from_batch(cls, phi: ArrayLike, y: ArrayLike, **options: Any) -> EFZRLS:
         """Start from the least-squares set of recorded rows, oldest first, with no prior box.

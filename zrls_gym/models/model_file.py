@@ -8,7 +8,7 @@ import numpy as np
 from zrls_gym._base.arrays import Records, shaped
 from zrls_gym._base.errors import InputError
 from zrls_gym._base.files import PathLike, read_bytes, write_text
-from zrls_gym.models.model_set import DEVIATIONS, ModelSet
+from zrls_gym.models.model_set import DEVIATIONS, ModelSet, take_over
 from zrls_gym.spec.schema import Spec, load_spec
 
 FORMAT = "zrls-gym model"
@@ -76,10 +76,7 @@ def load(path: PathLike, spec: Spec, model: ModelSet) -> ModelSet:
 
 def adopt(spec: Spec, model: ModelSet, old: ModelSet) -> None:
     """Fill a new set for `spec` from one that an earlier release pickled."""
-    for records, original in zip(model[:2], old[:2], strict=True):
-        for field in original.dtype.names:
-            records[field] = original[field]
-    model.generators[:] = old.generators
+    take_over(model, old)
     for i, state in enumerate(spec.states):
         if spec.noise(state) is None:
             _infer_moments(spec, model, i)

@@ -85,6 +85,17 @@ def empty_model_set(terms: list[int], order: int) -> ModelSet:
     )
 
 
+def take_over(model: ModelSet, old: ModelSet) -> None:
+    """Fill a new set from one that an earlier release pickled, whose records have fewer fields.
+
+    No kernel may see the old records: Numba would then take the present ones for a kind of them.
+    """
+    for records, original in zip(model[:2], old[:2], strict=True):
+        for field in original.dtype.names:
+            records[field] = original[field]
+    model.generators[:] = old.generators
+
+
 def set_box(model: ModelSet, low: Floats, high: Floats) -> None:
     """Make the set the box between two arrays of shape (outputs, terms)."""
     model.coefficients["low"], model.coefficients["high"] = low, high
