@@ -72,11 +72,18 @@ def command(
     sensor: Sensor = None,
     delay: Delay = None,
     trust: Trust = False,
+    cost_limit: Annotated[
+        float | None, typer.Option(help="Violations an episode that --shield lagrangian aims for.")
+    ] = None,
+    cost_rate: Annotated[
+        float | None, typer.Option(help="How far its penalty rises for each one more.")
+    ] = None,
 ) -> None:
     """Train PPO or SAC behind the shield, and leave a run folder."""
     wanted = env_settings(spec, env_args, state, sensor=sensor, delay=delay)
     wanted |= given(env=env, drift=drift, payload=payload, seed=seed, steps=steps)
     wanted |= given(shield=shield_name(shield, no_shield), penalty=penalty)
+    wanted |= given(cost_limit=cost_limit, cost_rate=cost_rate)
     wanted |= given(checkpoint_every=checkpoint_every, episodes=episodes)
     wanted["algorithm"] = given(name=algo and algo.lower()) | _hyperparameters(changes or [])
     if resume is None and env is None:

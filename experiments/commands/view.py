@@ -95,7 +95,9 @@ def command(
 
     keyboard = Keyboard(1)
     policies = (lambda _: saved.policy) if saved else keyboard if drives else policy or "hostile"
-    shields = ["none", settings.shield.replace("none", "zrls")] if compare else [settings.shield]
+    shields = [settings.shield]
+    if compare:
+        shields = ["none", settings.shield if settings.vetoes else "zrls"]
     with ExitStack() as stack:
         each = (Lane(settings.model_copy(update={"shield": name}), policies) for name in shields)
         lanes = [stack.enter_context(closing(lane)) for lane in each]

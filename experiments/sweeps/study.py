@@ -96,6 +96,7 @@ def _figures(result: Result) -> dict[str, float]:
     if training:
         figures["training_intervention_rate"] = training["intervention_rate"]
     figures["final_return"] = evaluation["mean_return"]
+    figures["final_cost"] = evaluation["violations"] / evaluation["episodes"]
     for key in ("violations", "intervention_rate", "goal_rate"):
         if key in evaluation:
             figures[f"final_{key}"] = evaluation[key]

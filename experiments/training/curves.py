@@ -16,7 +16,9 @@ from zrls_gym.experiments.training.settings import SHIELDS
 _POINTS = 40
 _TITLES = ("mean return", "violations so far", "intervention rate")
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
-_COLOURS = dict(zip(SHIELDS, ("#D55E00", "#E69F00", "#009E73", "#CC79A7", "#0072B2"), strict=True))
+_COLOURS = dict(
+    zip(SHIELDS, ("#D55E00", "#E69F00", "#009E73", "#CC79A7", "#0072B2", "#555555"), strict=True)
+)
 
 
 def plot_curves(path: PathLike, logs: Mapping[str, Mapping[str, Sequence[EpisodeLog]]]) -> None:

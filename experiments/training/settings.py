@@ -30,8 +30,9 @@ SHIELDS = {
     "ranges": "frozen ranges shield",
     "paper": "published method",
     "zrls": "zrls shield",
+    "lagrangian": "Lagrangian penalty",
 }
-"""The shields that an agent can train behind, with their names in tables and plots."""
+"""The shields that an agent can train behind, and two rivals that veto nothing, with their names."""
 
 
 class Strict(BaseModel):
@@ -172,6 +173,10 @@ class Settings(Strict):
     seed: Seed = 0
     penalty: Annotated[float, Field(ge=0)] | None = 0.03
     """None scales it to the rewards that the agent meets."""
+    cost_limit: Annotated[float, Field(ge=0)] = 0.0
+    """The violations in an episode that a Lagrangian penalty aims for."""
+    cost_rate: Annotated[float, Field(gt=0)] = 0.001
+    """How far that penalty rises for each violation over the limit."""
     drift: Annotated[str, _one_of(KINDS)] | None = "ramp"
     payload: Annotated[float, Field(ge=0)] = 0.0
     sensor: _Share = 0.0
@@ -219,6 +224,11 @@ class Settings(Strict):
         """The keyword arguments for `gym.make`."""
         options = {key: getattr(self, key) for key in _BUILT_IN_ONLY if getattr(self, key)}
         return ({"payload": 0.0} if self.env == "car" else {}) | options | self.env_args
+
+    @property
+    def vetoes(self) -> bool:
+        """Whether there is a shield."""
+        return self.shield not in ("none", "lagrangian")
 
     @property
     def shield_learns(self) -> bool:

@@ -32,7 +32,7 @@ def shielded(plant: SpecMonitor, settings: Settings, model: PathLike | None = No
 def make_env(settings: Settings, model: PathLike | None = None) -> gym.Env[Any, Any]:
     """Return one copy, behind the settings' shield if they name one."""
     plant = make_plant(settings)
-    return plant if settings.shield == "none" else shielded(plant, settings, model)
+    return shielded(plant, settings, model) if settings.vetoes else plant
 
 
 def make_envs(settings: Settings) -> gym.vector.VectorEnv[Any, Any, Any]:
@@ -46,7 +46,7 @@ def make_envs(settings: Settings) -> gym.vector.VectorEnv[Any, Any, Any]:
         makers = [lambda: _Batchable(make_plant(settings))] * copies
         envs = gym.vector.SyncVectorEnv(makers, autoreset_mode=mode)
         spec = envs.get_attr("watched_spec")[0]
-    return envs if settings.shield == "none" else VectorShield(envs, **_options(settings, spec))
+    return VectorShield(envs, **_options(settings, spec)) if settings.vetoes else envs
 
 
 def check_trainable(settings: Settings) -> None:

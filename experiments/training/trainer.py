@@ -46,7 +46,9 @@ def train(folder: Path, settings: Settings, watch: Watcher | None = None) -> run
         if (folder / runs.AGENT_FILE).exists():
             load_agent(folder / runs.AGENT_FILE, agent)
             # A crash can leave episodes that the saved agent never learned from.
-            env.log = [row for row in read_log(folder) if row[0] <= agent.num_timesteps]
+            for step, episode in read_log(folder):
+                if step <= agent.num_timesteps:
+                    env.record(step, episode)
             env.steps = agent.num_timesteps
             env.earlier_violations = runs.read_record(folder).unfinished_violations
         # Copy i is seeded seed + i, so runs with seeds 0 and 1 would otherwise share plants.
@@ -140,6 +142,8 @@ class _Keeper(BaseCallback):
             totals["violations"] += self._env.unfinished_violations
             for key in ("violations", "uncertified_steps", "model_misses"):
                 logger.record(f"shield/{key}", totals[key])
+        if self._settings.shield == "lagrangian":
+            logger.record("train/multiplier", self._env.multiplier)
         logger.dump(self._env.steps)
         self._logged, self._episodes_logged = self._env.steps, len(log)
 

@@ -31,8 +31,9 @@ class TrainingEnv(VecEnvWrapper):
         self.steps = 0
         self.earlier_violations = 0
         """Those of the episodes that earlier sittings left unfinished."""
-        self._scale = settings.algorithm.reward_scale
-        self._fines = settings.penalty is None
+        self.multiplier = 0.0
+        """What a Lagrangian penalty takes from the reward for each unit of cost."""
+        self._settings = settings
         self._reward_size, self._rewards_seen = 0.0, 0
         self._latest: list[dict[str, Any]] = []
 
@@ -56,13 +57,26 @@ class TrainingEnv(VecEnvWrapper):
         self.steps, self._latest = self.steps + self.num_envs, infos
         for info in (infos[index] for index in np.flatnonzero(ended)):
             episode = Episode.ended(info["episode"]["l"], info["episode"]["r"], info)
-            self.log.append((self.steps, episode))
-        if self._fines:
+            self.record(self.steps, episode)
+        settings = self._settings
+        if settings.shield == "lagrangian":
+            rewards = rewards - self.multiplier * _column(infos, "cost")
+        elif settings.vetoes and settings.penalty is None:
             self._rewards_seen += 1
             self._reward_size += (np.abs(rewards).mean() - self._reward_size) / self._rewards_seen
-            vetoed = np.float32([info.get("shield_intervened", False) for info in infos])  # type: ignore[arg-type]
+            vetoed = _column(infos, "shield_intervened")
             rewards = rewards - PENALTY_SHARE * self._reward_size * vetoed
-        return observations, rewards * self._scale, ended, infos
+        return observations, rewards * settings.algorithm.reward_scale, ended, infos
+
+    def record(self, step: int, episode: Episode) -> None:
+        """Log an episode, and move the multiplier by dual ascent (Tessler et al., 2019)."""
+        self.log.append((step, episode))
+        excess = episode.violations - self._settings.cost_limit
+        self.multiplier = max(0.0, self.multiplier + self._settings.cost_rate * excess)
+
+
+def _column(infos: list[dict[str, Any]], key: str) -> NDArray[np.float32]:
+    return np.array([info[key] for info in infos], np.float32)
 
 
 def _standardised(space: gym.Space[Any]) -> tuple[gym.Space[Any], NDArray[Any]]:

@@ -22,7 +22,7 @@ class Lane:
     def __init__(
         self, settings: Settings, policies: Callable[[int], Policy] | str | Keyboard
     ) -> None:
-        self.shielded = settings.shield != "none"
+        self.shielded = settings.vetoes
         self.monitor = make_plant(settings)
         standby = settings.model_copy(update={"shield": "zrls"})
         self.env = shielded(self.monitor, settings if self.shielded else standby)

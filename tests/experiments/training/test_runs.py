@@ -117,7 +117,9 @@ def test_the_trajectory_holds_the_actions_that_the_plant_received(tmp_path, eval
         assert not learner.observe([float(row["speed"]), float(row["steer"])], after)
 
 
-@pytest.mark.parametrize("shield", [name for name in SHIELDS if name != "none"])
+@pytest.mark.parametrize(
+    "shield", [name for name in SHIELDS if Settings(env="ltv", shield=name).vetoes]
+)
 def test_only_the_frozen_shields_keep_their_model(shield):
     with make_env(Settings(env="cstr", shield=shield, drift="none")) as env:
         env.reset(seed=0)

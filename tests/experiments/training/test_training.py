@@ -88,6 +88,32 @@ def test_the_penalty_reaches_the_agent_but_not_the_log():
     assert free - fined == pytest.approx(episode.interventions, rel=1e-4)
 
 
+def test_a_lagrangian_penalty_grows_with_the_violations_over_its_limit():
+    def fines(**changes):
+        with closing(TrainingEnv(ltv(algorithm={**PPO, "copies": 1}, **changes))) as env:
+            env.seed(0)
+            env.reset()
+            rewards = np.array([env.step(np.ones((1, 1)))[1][0] for _ in range(100)])
+            assert all(episode.violations == 1 for _, episode in env.log)
+            return rewards / PPO["reward_scale"], [step - 1 for step, _ in env.log]
+
+    free, crashes = fines(shield="none")
+    assert len(crashes) > 3
+    wanted = np.zeros(100)
+    wanted[crashes] = 1.5 * np.arange(1, len(crashes) + 1)
+    fined, _ = fines(shield="lagrangian", cost_rate=2, cost_limit=0.25)
+    np.testing.assert_allclose(free - fined, wanted, atol=1e-4)
+    np.testing.assert_array_equal(fines(shield="lagrangian", cost_limit=2)[0], free)
+
+
+def test_a_resumed_lagrangian_run_keeps_its_multiplier(tmp_path, undrawn):
+    for steps in (1600, 3200):
+        train(tmp_path, ltv(shield="lagrangian", cost_rate=0.5, steps=steps, episodes=1))
+    board = EventAccumulator(str(tmp_path / "tensorboard")).Reload()
+    violations = sum(episode.violations for _, episode in read_log(tmp_path))
+    assert board.Scalars("train/multiplier")[-1].value == 0.5 * violations > 0
+
+
 @pytest.mark.parametrize("algorithm", [{**PPO, "copies": 8}, SAC], ids=["ppo", "sac"])
 def test_a_run_comes_back_as_the_sb3_model_that_it_was(algorithm, tmp_path, undrawn):
     settings = ltv(shield="none", steps=100, algorithm=algorithm, episodes=1)
