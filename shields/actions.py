@@ -33,16 +33,18 @@ class Actions(NamedTuple):
     trial: Floats
     chosen: Floats
     single_precision: bool
-    # The default only lets the pickles of an earlier release be read.
+    # The defaults only let the pickles of an earlier release be read.
     limits: Records = None  # (inputs,) of LIMIT
+    failed: Floats = np.zeros(0)  # the last trial that was not certified
 
 
 def empty_actions(low: Floats, high: Floats, rest: Floats, dtype: DTypeLike) -> Actions:
     """Return the arrays for a plant that receives actions of this type."""
-    proposed, fallback, target, trial, chosen = (np.zeros(len(low)) for _ in range(5))
+    rows = ("proposed", "fallback", "target", "trial", "chosen", "failed")
     single, limits = np.dtype(dtype) == np.float32, np.zeros(len(low), LIMIT)
     limits["floor"], limits["ceiling"] = low, high
-    return Actions(low, high, rest, proposed, fallback, target, trial, chosen, single, limits)
+    empty = {name: np.zeros(len(low)) for name in rows}
+    return Actions(low, high, rest, single_precision=single, limits=limits, **empty)
 
 
 @kernel

@@ -8,7 +8,7 @@ from numpy.typing import DTypeLike
 from zrls_gym.learning.learner import Learner
 from zrls_gym.models.model_file import adopt
 from zrls_gym.shields.actions import empty_actions
-from zrls_gym.shields.certify import Situation
+from zrls_gym.shields.certify import FALLBACK, HOLD, REST, Situation
 from zrls_gym.shields.decision import PLAN, UNDECIDED
 from zrls_gym.shields.horizon import LONGEST, SIGHT
 from zrls_gym.shields.station import Station
@@ -62,6 +62,7 @@ def _situation(learner: Learner) -> Situation:
     open_ended = len(program.pivots) and not spec.home and not len(program.rates)
     sights = np.zeros(program.n_safe if open_ended and not spec.horizon else 0, SIGHT)
     sights["steps"] = program.horizon
+    escapes = range(1, 1 + len(spec.escapes))
     return Situation(
         program,
         learner.model,
@@ -71,4 +72,7 @@ def _situation(learner: Learner) -> Situation:
         route=np.zeros(max(LONGEST, program.horizon), np.int64),
         rest=learner.rest.copy() if open_ended else np.zeros(0),
         sights=sights,
+        marks=np.zeros((len(learner.point) + 1, 2)),
+        endings=np.array([*escapes, FALLBACK, *((REST, HOLD) if open_ended else ())], np.int64),
+        cuts=np.zeros((3 + len(escapes), len(program.constraints), program.n_inputs + 1)),
     )

@@ -85,7 +85,7 @@ class Regulator:
 
 def _is_certified(station: Station) -> bool:
     """Say whether the fallback, as it now is, is certified from here on."""
-    fallback, verdict = np.full((1, len(station.actions.rest)), np.nan), np.empty((1, 3))
+    fallback, verdict = np.full((1, len(station.actions.rest)), np.nan), np.empty((1, 4))
     judge_rows(listed([station]), False, 1.0, fallback, verdict)
     return bool(verdict[0, 0] == 0.0)
 

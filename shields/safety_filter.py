@@ -1,6 +1,7 @@
 """The shield for any control loop: states and actions in, actions out, and no Gymnasium."""
 
 import copy
+from collections.abc import Callable
 from functools import partial
 from typing import Any, Literal, NamedTuple
 
@@ -38,6 +39,7 @@ from zrls_gym.shields.station import (
 from zrls_gym.spec.schema import SpecLike, load_spec
 
 REPLACEMENTS = ("nearest", "fallback")
+_STATUS_OF: dict[float, str] = dict(enumerate(STATUSES))
 NEWS = MISSED | VIOLATED | HELD | BLIND
 """The flags of a step after which the user may need to be told something."""
 
@@ -57,6 +59,9 @@ class Decision(NamedTuple):
     """ "passed", "corrected", "backup" or "uncertified"."""
     intervened: bool
     """Whether the action differs from the proposal, once that is clipped to the limits."""
+
+
+_decision: Callable[[Any], Decision] = partial(tuple.__new__, Decision)  # quicker than the class
 
 
 class SafetyFilter:
@@ -207,10 +212,9 @@ class SafetyFilter:
         if self.regulator:
             self.retune()
         self._deciding()
-        status = int(self._outcome.item(0))
-        self._phase = "observing"
-        intervened = status != PASSED and actions.chosen.tolist() != actions.proposed.tolist()
-        return Decision(actions.chosen.astype(self._dtype), STATUSES[status], intervened)
+        self._phase, status = "observing", _STATUS_OF[self._outcome.item(0)]
+        intervened = status != "passed" and self._outcome.item(1) > 0.0
+        return _decision((actions.chosen.astype(self._dtype), status, intervened))
 
     def observe(self, state: ArrayLike) -> bool:
         """Learn from the state that the decided action led to, and say whether it was a miss."""
@@ -251,13 +255,13 @@ class SafetyFilter:
         return np.asarray((choices == backup).all(axis=1))
 
     def judge(self, actions: Floats, *, past: bool = False, doubt: float = 1.0) -> Floats:
-        """Return the risk, tube length and ending of each row of actions, which it overwrites.
+        """Return the `Verdict` on each row of actions, which it overwrites, as a row of numbers.
 
         A risk of 0 is certified, and one below 1 is safe but not home. A row of NaN stands for the
         fallback's action. `past` judges as the last decision did, and a `doubt` of 0 by the centre
         of the model set alone.
         """
-        verdicts = np.empty((len(actions), 3))
+        verdicts = np.empty((len(actions), 4))
         judge_rows(self._stations, past, doubt, actions, verdicts)
         return verdicts
 
@@ -311,6 +315,8 @@ class SafetyFilter:
     def prepare_tubes(self) -> None:
         """Compile or load the kernels of `tube` and `margin` now, not while a plant is moving."""
         self.learner.tube([self.learner.rest], steps=2)
+        if self.spec.escapes:
+            list(self.learner.unroll(self.learner.model, self.learner.point, [], 1, laws=[1]))
         self.judge(self.learner.rest[None].copy())
         for key in ("safe", "home"):
             self.margin(self.state_set, key)
@@ -332,12 +338,13 @@ class SafetyFilter:
 
     def _tube(self, action: Floats) -> list[Zonotope]:
         station, choices = self.station, self.learner.program.choices
-        _, steps, ending = self.judge(action[None].copy(), past=True)[0].tolist()
-        route = station.situation.route[1 : int(steps) if len(choices) else 1]
-        held = [station.situation.rest if ending == REST else action] * (int(steps) - 1)
-        actions = [action, *(choices[route] if ending == FALLBACK else held)]
-        past = station.past_model, station.past_point
-        return list(self.learner.unroll(*past, actions, int(steps), station.past.spread))
+        steps, ending, turn = map(int, self.judge(action[None].copy(), past=True)[0, 1:])
+        if ending < FALLBACK:
+            later = [station.situation.rest if ending == REST else action] * (steps - 1)
+        else:
+            later = list(choices[station.situation.route[1 : steps if len(choices) else 1]])
+        past, laws = (station.past_model, station.past_point), [ending] * (turn - 1 - len(later))
+        return list(self.learner.unroll(*past, [action, *later], steps, station.past.spread, laws))
 
 
 _OUT_OF_TURN = {

@@ -2,42 +2,114 @@
 
 import numpy as np
 
-from zrls_gym._base.arrays import Records
+from zrls_gym._base.arrays import Floats, Records
 from zrls_gym._base.jit import kernel
-from zrls_gym.shields.actions import Actions, copy, distance, restrain, within_reach
+from zrls_gym.shields.actions import Actions, copy, distance, hold_back, restrain, within_reach
 from zrls_gym.shields.actions import empty_actions as empty_actions
-from zrls_gym.shields.certify import Situation, certifies, has_home
+from zrls_gym.shields.certify import ANY, Situation, certifies, has_home
 
 RESOLUTION = 1 / 64
 """The nearest action is found to this share of the action box's width."""
 
 _SMALLEST_STEP = 2.0**-12
 _EXTRA_STEPS = 3
+_ROUNDS, _SWEEPS = 6, 8
+_SHORT_MOVE = 0.2  # of the action box
 
 
 @kernel
 def nearest(situation: Situation, actions: Actions, plan: Records) -> bool:
     """Put the nearest certified action found in `chosen`, and say whether there is one.
 
-    Each line runs from the proposal to a target. Only the part nearer than the best action so far
-    is tried, so most lines cost one tube. The first target is the fallback: along that line the
-    proposal is scaled down. The others push one input to a limit, so a car can steer round.
+    The proposal's own tubes must be the last that were followed, unless it is out of reach.
     """
     if len(situation.program.choices):
         return _nearest_choice(situation, actions, plan)
     copy(actions.target, actions.proposed)
-    if not within_reach(actions, actions.proposed) and _passes_at(situation, actions, plan, 1.0):
+    hold_back(actions, actions.target)
+    clipped = not within_reach(actions, actions.proposed)
+    if clipped and _passes_at(situation, actions, ANY, plan, 1.0, plan.horizon):
         return True
-    best = np.inf
-    inputs = len(actions.proposed)
+    return _by_cuts(situation, actions, plan) or _by_lines(situation, actions, plan)
+
+
+@kernel
+def _by_cuts(situation: Situation, actions: Actions, plan: Records) -> bool:
+    """Move `target` as its last tube asks, by Newton's method, until it is certified.
+
+    If the constraint that asked for the last move then has room to spare, bisection takes over.
+    """
+    ending, horizon = plan.best_ending, _usual_horizon(situation, plan)
+    cuts, culprit = situation.cuts[ending], 0
+    for _ in range(_ROUNDS):
+        for k in range(len(cuts)):
+            culprit = k if cuts[k, -1] > cuts[culprit, -1] else culprit
+        copy(actions.failed, actions.target)
+        _meet_cuts(actions, cuts)
+        moved = distance(actions, actions.target, actions.failed)
+        if not moved > 0.0:
+            break
+        if _passes_at(situation, actions, ending, plan, 1.0, horizon):
+            length = distance(actions, actions.target, actions.proposed)
+            outwards = distance(actions, actions.failed, actions.proposed) < length
+            # Home has little to spare wherever a tube has only just arrived in it.
+            believed = culprit < situation.program.n_safe or moved < _SHORT_MOVE
+            if not (outwards and believed and cuts[culprit, -1] > -RESOLUTION):
+                span = max(0.0, 1.0 - moved / length) * outwards, 1.0
+                _bisect(situation, actions, ending, plan, span, RESOLUTION / length, outwards)
+            return True
+    return False
+
+
+@kernel
+def _meet_cuts(actions: Actions, cuts: Floats) -> None:
+    """Move `target` from `failed` to just beyond each cut in turn, as far as its limits let it."""
+    target, limits = actions.target, actions.limits
+    for _ in range(_SWEEPS):
+        met = True
+        for k in range(len(cuts)):
+            cut, free = cuts[k], 0.0
+            short = cut[-1] + RESOLUTION / 4
+            for j in range(len(target) if 0.0 < cut[-1] < np.inf else 0):
+                if target[j] != actions.failed[j]:
+                    width = actions.high[j] - actions.low[j]
+                    short -= cut[j] * (target[j] - actions.failed[j]) / width
+                if target[j] != (limits[j].ceiling if cut[j] > 0.0 else limits[j].floor):
+                    free += cut[j] * cut[j]
+            if free > 0.0 and short > RESOLUTION / 8:
+                for j in range(len(target)):
+                    target[j] += short / free * cut[j] * (actions.high[j] - actions.low[j])
+                hold_back(actions, target)
+                met = False
+        if met:
+            break
+    restrain(actions, target)
+
+
+@kernel
+def _by_lines(situation: Situation, actions: Actions, plan: Records) -> bool:
+    """Search along lines from the proposal, which needs no derivative.
+
+    Only the part nearer than the best action so far is tried, so most lines cost one tube. The
+    first leads to the fallback, and the others push one input to a limit.
+    """
+    best, inputs = np.inf, len(actions.proposed)
     for line in range(2 + 2 * inputs * min(inputs, 2)):
         _aim(actions, line)
         length = distance(actions, actions.target, actions.proposed)
         far = min(1.0, (best - RESOLUTION) / length) if length > 0.0 else 0.0
         if far <= 0.0 or (best < np.inf and _leads_to_chosen(actions, best, length)):
             continue
-        if _passes_at(situation, actions, plan, far):
-            best = length * _bisect(situation, actions, plan, far, length, line == 0)
+        horizon = plan.horizon if far == 1.0 else _usual_horizon(situation, plan)
+        if not _passes_at(situation, actions, ANY, plan, far, horizon):
+            continue
+        # A plant that was held to its fallback at the last veto most likely still is.
+        resolution, pinned = RESOLUTION / length, line == 0 and plan.pinned
+        far = _bisect(situation, actions, ANY, plan, (0.0, far), resolution, pinned)
+        if line == 0:
+            far = far if far < 1.0 else _creep(situation, actions, plan, length)
+            plan.pinned = 1.0 - far < resolution
+        best = length * far
     return best < np.inf
 
 
@@ -53,7 +125,7 @@ def _nearest_choice(situation: Situation, actions: Actions, plan: Records) -> bo
                 following = min(following, gap)
             elif gap == tried > 0.0:
                 copy(actions.chosen, choices[row])
-                if certifies(situation, actions.chosen, plan, plan.horizon):
+                if certifies(situation, actions.chosen, ANY, plan, plan.horizon):
                     return True
         tried = following
     return False
@@ -84,46 +156,63 @@ def _aim(actions: Actions, line: int) -> None:
 
 @kernel
 def _bisect(
-    situation: Situation, actions: Actions, plan: Records, far: float, length: float, first: bool
+    situation: Situation,
+    actions: Actions,
+    only: int,
+    plan: Records,
+    span: tuple[float, float],
+    resolution: float,
+    nearly: bool,
 ) -> float:
-    """Move a certified share `far` of the line towards the proposal, and return it.
+    """Narrow a span of the line, whose far end was just certified, and return its new far end.
 
-    On the first line, go on to tiny steps while nothing but the fallback has passed. A wide model
-    set may allow only those, and without them the plant would stand still and yield no data.
+    If that end is `nearly` the answer, the trials start beside it and move away ever faster.
     """
-    near, resolution = 0.0, RESOLUTION / length
-    while far - near > (_SMALLEST_STEP / length if first and far == 1.0 else resolution):
-        middle = (near + far) / 2
-        if far - near <= resolution:
-            middle = far - (far - near) / 8
-        elif first and plan.pinned and far == 1.0:
-            # A plant that was held to its fallback at the last veto most likely still is.
-            middle = far - 0.99 * resolution
-        if _passes_at(situation, actions, plan, middle):
-            far = middle
+    (near, far), stride = span, 0.99 * resolution if nearly else 1.0
+    horizon = _usual_horizon(situation, plan)
+    while far - near > resolution:
+        middle = max((near + far) / 2, far - stride)
+        if _passes_at(situation, actions, only, plan, middle, horizon):
+            far, stride = middle, 2 * stride
         else:
             near = middle
-    if first:
-        plan.pinned = 1.0 - far < resolution
     return far
 
 
 @kernel
-def _passes_at(situation: Situation, actions: Actions, plan: Records, share: float) -> bool:
-    """Try the action at this share of the line, and choose it if it is certified.
+def _creep(situation: Situation, actions: Actions, plan: Records, length: float) -> float:
+    """Try ever smaller steps from the fallback, and return the share of the line that passes.
 
-    Tubes that never get home cost the most, so short of a line's end they are cut a little after
-    the longest that has lately been certified.
+    A wide model set may allow only those. Without them the plant would stand still, and yield no
+    data.
     """
+    step, horizon = RESOLUTION / 8, _usual_horizon(situation, plan)
+    while step >= _SMALLEST_STEP:
+        share = 1.0 - step / length
+        if share > 0.0 and _passes_at(situation, actions, ANY, plan, share, horizon):
+            return share
+        step /= 8
+    return 1.0
+
+
+@kernel
+def _usual_horizon(situation: Situation, plan: Records) -> int:
+    """Return a little more than the longest tube of late: those that never get home cost most."""
+    usual = min(plan.horizon, int(plan.longest) + _EXTRA_STEPS)
+    return int(usual if has_home(situation.program) else plan.horizon)
+
+
+@kernel
+def _passes_at(
+    situation: Situation, actions: Actions, only: int, plan: Records, share: float, horizon: int
+) -> bool:
+    """Try the action at this share of the line to `target`, and choose it if it is certified."""
     for j in range(len(actions.trial)):
         actions.trial[j] = actions.target[j] + (1 - share) * (
             actions.proposed[j] - actions.target[j]
         )
     restrain(actions, actions.trial)
-    horizon = plan.horizon
-    if share < 1.0 and has_home(situation.program):
-        horizon = min(horizon, int(plan.longest) + _EXTRA_STEPS)
-    passes = certifies(situation, actions.trial, plan, horizon)
+    passes = certifies(situation, actions.trial, only, plan, horizon)
     if passes:
         copy(actions.chosen, actions.trial)
     return passes

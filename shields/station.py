@@ -10,15 +10,15 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from zrls_gym._base.arrays import Floats, Ints, Records
-from zrls_gym._base.jit import allocating_kernel, kernel
+from zrls_gym._base.jit import kernel, parallel_kernel
 from zrls_gym._base.references import Table, by_reference
 from zrls_gym.learning import update
 from zrls_gym.models.model_set import ModelSet, copy_model
 from zrls_gym.reach.tube import breaks, start
 from zrls_gym.shields.actions import Actions, copy, distance, limit_rates, settle, within_reach
-from zrls_gym.shields.certify import Situation, judge
+from zrls_gym.shields.certify import ANY, Situation, judge
 from zrls_gym.shields.decision import PASSED, UNCERTIFIED, decide, prepare_fallback
-from zrls_gym.shields.horizon import choose_horizon
+from zrls_gym.shields.horizon import choose_horizon, review_period
 from zrls_gym.shields.search import RESOLUTION
 from zrls_gym.shields.unsure import is_unfitted
 
@@ -57,7 +57,7 @@ def listed(stations: Sequence[Station]) -> Stations:
     return Table(stations)
 
 
-@allocating_kernel
+@parallel_kernel
 def decide_rows(stations: Stations, copies: Ints, proposed: Floats, outcomes: Floats) -> None:
     """Decide for these copies. A row of `outcomes` is: status, whether it intervened, action."""
     for index in copies:
@@ -80,7 +80,7 @@ def decide_rows(stations: Stations, copies: Ints, proposed: Floats, outcomes: Fl
             outcome[2 + j] = actions.chosen[j]
 
 
-@allocating_kernel
+@parallel_kernel
 def observe_rows(
     stations: Stations, copies: Ints, states: Floats, flags: Ints, learn: bool
 ) -> None:
@@ -114,8 +114,8 @@ def observe_at(station: Station, learn: bool) -> int:
         flags |= HELD
     if plan.unsure == LONG_HOLD:
         flags |= BLIND
-    if len(station.situation.sights) and station.steps[0] % 4 == 1:
-        choose_horizon(station.situation, plan, station.steps[0] == 1)
+    if len(situation.sights) and station.steps[0] % review_period(model) == 1:
+        choose_horizon(situation, plan, station.steps[0] == 1)
     station.flags[0] = flags | station.flags[0] & (VOID | STALE)
     return int(station.flags[0])
 
@@ -133,11 +133,11 @@ def _is_outside(station: Station) -> bool:
     return breaks(program.constraints[: program.n_safe], reach.registers.values)
 
 
-@allocating_kernel
+@kernel
 def judge_rows(
     stations: Stations, past: bool, doubt: float, actions: Floats, verdicts: Floats
 ) -> None:
-    """Write the risk and the length of each action's tube for the first station, changing nothing.
+    """Write the `Verdict` on each action for the first station, changing nothing.
 
     A row of NaN stands for the fallback's action. With `past`, it is as the last decision saw it.
     """
@@ -151,13 +151,13 @@ def judge_rows(
             prepare_fallback(situation, station.actions)
             copy(action, station.actions.fallback)
         settle(program, station.actions, action)
-        verdict = judge(situation, action, station.plans[0].horizon, doubt, 0.0)
+        verdict = judge(situation, action, ANY, station.plans[0].horizon, doubt, 0.0)
         possible = within_reach(station.actions, action) and not is_unfitted(situation)
         verdicts[row, 0] = verdict.risk if possible else np.inf
-        verdicts[row, 1], verdicts[row, 2] = verdict.steps, verdict.ending
+        verdicts[row, 1], verdicts[row, 2], verdicts[row, 3] = verdict[1], verdict[2], verdict[3]
 
 
-@allocating_kernel
+@kernel
 def starts_outside(stations: Stations) -> bool:
     """Say whether the first station's measurement is outside `safe`."""
     return _is_outside(stations[0])

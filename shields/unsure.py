@@ -14,7 +14,7 @@ from zrls_gym._base.jit import kernel
 from zrls_gym.reach.change import noise_bound
 from zrls_gym.reach.program import CALIBRATED
 from zrls_gym.shields.actions import Actions, copy, distance, hold_back, restrain, settle
-from zrls_gym.shields.certify import Situation, certifies, judge
+from zrls_gym.shields.certify import ANY, Situation, judge
 
 GENTLE = 0.1
 """The farthest that a probe goes from the fallback, as a share of the action box's width."""
@@ -39,16 +39,23 @@ def probes(situation: Situation, actions: Actions, plan: Records) -> bool:
             actions.trial[j] = actions.fallback[j] + offset
         hold_back(actions, actions.trial)
         settle(program, actions, actions.trial)
-        if not is_unfitted(situation) and certifies(situation, actions.trial, plan, plan.horizon):
+        if not is_unfitted(situation) and _risk(situation, actions, plan.horizon, 1.0, 0.0) == 0.0:
             return False
     if not is_unfitted(situation):
         ignorance = _ignorance(situation, actions)
-        dangerous = judge(situation, actions.trial, plan.horizon, 0.0, 0.0).risk >= 1.0
+        dangerous = _risk(situation, actions, plan.horizon, 0.0, 0.0) >= 1.0
         if ignorance < _WORTH_PROBING or (ignorance < _BLIND and dangerous):
             return False
     plan.probes += 1
     copy(actions.chosen, actions.trial)
     return True
+
+
+@kernel
+def _risk(
+    situation: Situation, actions: Actions, horizon: int, doubt: float, patience: float
+) -> float:
+    return judge(situation, actions.trial, ANY, horizon, doubt, patience).risk
 
 
 @kernel
@@ -64,8 +71,7 @@ def is_unfitted(situation: Situation) -> bool:
 def _ignorance(situation: Situation, actions: Actions) -> float:
     """Return how many times wider than its stated noise the trial's one-step set is, at most."""
     program, model, values = situation.program, situation.model, situation.reach.registers.values
-    # A literal 1 would have Numba compile `judge` a second time.
-    judge(situation, actions.trial, min(program.horizon, 1), 1.0, 0.0)
+    _risk(situation, actions, 1, 1.0, 0.0)
     widest = 0.0
     for i, register in enumerate(program.noise):
         if register != CALIBRATED:
@@ -129,7 +135,7 @@ def _can_steer(situation: Situation, actions: Actions, plan: Records) -> bool:
 def _keep_if_better(situation: Situation, actions: Actions, plan: Records, best: float) -> float:
     if best == 0.0:
         return best
-    risk = judge(situation, actions.trial, plan.horizon, 1.0, _PATIENCE).risk
+    risk = _risk(situation, actions, plan.horizon, 1.0, _PATIENCE)
     change = distance(actions, actions.trial, actions.proposed)
     if len(situation.program.pivots) and risk >= 1.0 and change > 0.0:
         risk += _CLEAR_GAIN * (1.0 + change)

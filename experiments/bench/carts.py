@@ -1,9 +1,10 @@
-"""The benchmark's own plant: double integrators side by side, as many as are wanted."""
+"""The benchmark's own plants, of any size: carts side by side, and a tangle of linear states."""
 
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
+from scipy.linalg import expm
 
 from zrls_gym.envs.policies import Policy
 from zrls_gym.shields.safety_filter import SafetyFilter
@@ -62,3 +63,28 @@ class Carts(gym.Env[Any, Any]):
         }
         limit = np.ones(self.count)
         return SafetyFilter(spec | keys, -limit, limit, dtype=np.float32)
+
+
+class Tangle(gym.Env[Any, Any]):
+    """A random stable linear plant, in which every state and input moves every state."""
+
+    def __init__(self, states: int, inputs: int) -> None:
+        generator = np.random.default_rng(0)
+        turn = generator.normal(size=(states, states))
+        self._a = 0.95 * expm(0.2 * (turn - turn.T) / np.sqrt(states))
+        self._b = 0.2 * generator.normal(size=(states, inputs)) / np.sqrt(inputs)
+        self.action_space = gym.spaces.Box(-1, 1, (inputs,), np.float32)
+        self.observation_space = gym.spaces.Box(-np.inf, np.inf, (states,), np.float64)
+
+    def reset(self, *, seed: int | None = None, options: Any = None) -> Any:
+        """Start at the origin."""
+        super().reset(seed=seed)
+        self._state, self._steps = np.zeros(len(self._a)), 0
+        return self._state, {}
+
+    def step(self, action: Any) -> Any:
+        """Take one noisy step."""
+        noise = self.np_random.uniform(-0.01, 0.01, len(self._a))
+        self._state = self._a @ self._state + self._b @ action + noise
+        self._steps += 1
+        return self._state, 0.0, False, self._steps == _EPISODE, {}

@@ -6,9 +6,10 @@ from functools import partial
 from typing import NamedTuple
 
 from zrls_gym.experiments.bench import batch, frames, lifetime, outside, soak, step, training
-from zrls_gym.experiments.bench.permissiveness import permissiveness, under_faults
+from zrls_gym.experiments.bench.permissiveness import InformedShield, permissiveness, under_faults
 from zrls_gym.experiments.bench.tightness import tightness
 from zrls_gym.experiments.bench.timing import Table
+from zrls_gym.experiments.bench.viability import viable_share
 from zrls_gym.experiments.rollout import summarize
 from zrls_gym.registration import SIMULATED
 
@@ -37,6 +38,19 @@ def _training(steps: int) -> Table:
     }
 
 
+def _viable(states: int) -> Table:
+    return {
+        "cstr": viable_share("cstr", states),
+        "cstr, told the truth": viable_share("cstr", states, InformedShield),
+        "car": viable_share("car", states),
+        "car, no escapes": viable_share("car", states, escapes=[]),
+    }
+
+
+def _tight(seeds: int) -> Table:
+    return {f"order {order}": tightness(seeds, order=order) for order in (50, 25, 10)}
+
+
 def _soak(steps: int) -> Table:
     table = {}
     kept = ("steps", "violations", "model_misses", "uncertified_steps", "intervention_rate")
@@ -51,19 +65,22 @@ def _soak(steps: int) -> Table:
 PARTS = {
     "step": Part("A shield step: decision and update", step.step_costs, 20_000),
     "cbfpy": Part("Passed steps of the double integrator", step.against_barrier, 10_000),
+    "pendulum": Part("The car's whole step, beside Pendulum's", step.against_pendulum, 20_000),
     "dense": Part("A passed step, and its tube alone in dense form", step.against_dense, 5_000),
     "growth": Part("Double integrators with no home, as they grow", step.growth, 600),
+    "wide": Part("Black boxes of many states", step.black_boxes, 2000),
     "batch": Part("256 copies, plants included", batch.batch_speed, 100),
     "start": Part("From a new process to its first step", lambda _: lifetime.start_times(), 1),
     "flat": Part("One shield's life on the linear plant", lifetime.flatness, 1_000_000),
     "training": Part("PPO's wall time, shielded over unshielded", _training, 20_000),
     "frames": Part("Drawing a frame", frames.frame_times, 150),
-    "tight": Part("One-step half-widths", lambda seeds: {"Example 1": tightness(seeds)}, 10),
+    "tight": Part("One-step half-widths", _tight, 10),
     "permissive": Part(
         "The competent policy's mean return",
         lambda episodes: {plant: permissiveness(plant, episodes) for plant in SIMULATED},
         30,
     ),
+    "viable": Part("Viable states that are certified", _viable, 20_000),
     "sensors": Part(
         "The competent policy's score, from the fallback's (0) to that with no fault (100)",
         lambda episodes: {plant: under_faults(plant, episodes) for plant in SIMULATED},
@@ -78,5 +95,5 @@ PARTS = {
     ),
     "soak": Part("Every attack and drift; 100 hostile episodes unshielded", _soak, 1_000_000),
 }
-QUICK = ("step", "cbfpy", "dense", "growth", "batch")
+QUICK = ("step", "cbfpy", "pendulum", "dense", "growth", "wide", "batch")
 """The parts that run by default."""

@@ -1,7 +1,10 @@
 """The cost of one shield step: on each env, beside its rivals, and as the problem grows."""
 
+import itertools
 import sys
+import time
 from collections.abc import Iterator
+from importlib.util import find_spec
 from itertools import islice
 from typing import Any
 
@@ -13,7 +16,7 @@ from zrls_gym._base.errors import MissingExtraError
 from zrls_gym.envs.ltv import MAX_INPUT
 from zrls_gym.envs.policies import scripted_policy
 from zrls_gym.experiments.bench.barrier import barrier_filters
-from zrls_gym.experiments.bench.carts import BRAKE, Carts
+from zrls_gym.experiments.bench.carts import BRAKE, Carts, Tangle
 from zrls_gym.experiments.bench.dense import dense_tube
 from zrls_gym.experiments.bench.timing import (
     Step,
@@ -27,6 +30,7 @@ from zrls_gym.models.model_set import dense_models
 from zrls_gym.registration import SIMULATED
 from zrls_gym.sets.zonotope import Zonotope
 from zrls_gym.shields.safety_filter import SafetyFilter
+from zrls_gym.shields.wrapper import Shield
 
 _POLICIES = ("hostile", "random", "competent")
 _TURN = 200  # steps that one contender takes before the next, so that load slows all alike
@@ -54,6 +58,63 @@ def step_costs(steps: int) -> Table:
     """Time the shield on each env and on a double integrator."""
     runs = {plant: env_steps(plant) for plant in SIMULATED} | {"double integrator": cart_steps()}
     return {name: by_status(list(islice(run, steps))) for name, (_, run) in runs.items()}
+
+
+def against_pendulum(steps: int) -> Table:
+    """Time whole calls of `env.step` on the car, in turns with Gymnasium's Pendulum."""
+    runs = [
+        _whole_steps(gym.make("Pendulum-v1"), "pendulum", "ltv"),
+        _whole_steps(gym.make(SIMULATED["car"]), "bare car", "car"),
+        _whole_steps(Shield(gym.make(SIMULATED["car"])), "", "car"),
+    ]
+    times: dict[str, list[float]] = {}
+    for run in runs * max(1, steps // _TURN):
+        for name, taken in islice(run, _TURN):
+            times.setdefault(name, []).append(taken)
+    unit = float(np.median(times["pendulum"]))
+    return {
+        name: {"steps": len(each), **spread(each), "pendulum_steps": float(np.median(each)) / unit}
+        for name, each in times.items()
+    }
+
+
+def _whole_steps(env: gym.Env[Any, Any], name: str, plant: str) -> Iterator[tuple[str, float]]:
+    """Yield each step's time, under the plant's scripted policies, with its status or `name`."""
+    for episode in itertools.count():
+        observation, ended = env.reset(seed=None if episode else 0)[0], False
+        kind = _POLICIES[episode % 3] if plant == "car" else "random"
+        policy = scripted_policy(plant, kind, episode)
+        while not ended:
+            action, start = policy(observation), time.perf_counter()
+            observation, _, terminated, truncated, info = env.step(action)
+            yield info.get("shield_status", name), 1e6 * (time.perf_counter() - start)
+            ended = terminated or truncated
+
+
+def black_boxes(steps: int) -> Table:
+    """Time a spec of three keys on wide plants, from its first step, under random actions."""
+    table = {
+        f"linear, {n} states": _black_box(
+            Tangle(n, 6), [f"-1 <= x{i} <= 1" for i in range(4)], steps
+        )
+        for n in (17, 60)
+    }
+    if find_spec("mujoco"):
+        for name, limit in (("HalfCheetah-v5", 3.2096), ("Walker2d-v5", 2.3415)):
+            table[f"{name}, 17 states"] = _black_box(gym.make(name), [f"x8 <= {limit}"], steps)
+    return table
+
+
+def _black_box(env: Any, safe: list[str], steps: int) -> dict[str, float]:
+    space = env.action_space
+    states = [f"x{i}" for i in range(env.observation_space.shape[0])]
+    spec = {"states": states, "inputs": [f"u{j}" for j in range(len(space.low))], "safe": safe}
+    shield = SafetyFilter(spec, space.low, space.high, dtype=space.dtype)
+    space.seed(0)
+    timed = list(islice(timed_steps(env, shield, lambda _: lambda _: space.sample()), steps))
+    times = [step.microseconds for step in timed]
+    passed = float(np.mean([step.status == "passed" for step in timed]))
+    return {**spread(times), "mean_us": float(np.mean(times)), "passed": passed}
 
 
 def against_barrier(steps: int) -> Table:

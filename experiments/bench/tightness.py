@@ -16,13 +16,14 @@ INPUT_RANGE = (7.75, 12.25)
 WINDOW = 60
 
 
-def tightness(seeds: int, steps: int = 300, every: int = 20) -> dict[str, float]:
+def tightness(seeds: int, steps: int = 300, every: int = 20, **options: Any) -> dict[str, float]:
     """Return the median one-step half-widths of the estimator and of the limit, and their ratio."""
     ours: list[float] = []
     limits: list[float] = []
     for seed in range(seeds):
         generator = np.random.default_rng(seed)
-        estimator = EFZRLS(6, 5, noise=NOISE, drift=np.tile(np.abs(DRIFT)[:, None], 5))
+        drift = np.tile(np.abs(DRIFT)[:, None], 5)
+        estimator = EFZRLS(6, 5, noise=NOISE, drift=drift, **options)
         state, rows, results = np.ones(5), np.zeros((steps, 6)), np.zeros((steps, 5))
         for k in range(steps):
             rows[k] = [*state, generator.uniform(*INPUT_RANGE)]

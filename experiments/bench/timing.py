@@ -31,16 +31,17 @@ def timed_steps(
     episode = 0
     while True:
         observation, info = env.reset(seed=None if episode else 0)
-        shield.reset(info["state"])
+        after = info.get("state", observation)
+        shield.reset(after)
         policy, ended = policy_of(episode), False
         while not ended:
-            state, proposal = info["state"], policy(observation)
+            state, proposal = after, policy(observation)
             start = time.perf_counter()
             action, status, _ = shield.decide(proposal)
             deciding = time.perf_counter() - start
             observation, _, terminated, truncated, info = env.step(action)
-            start = time.perf_counter()
-            shield.observe(info["state"])
+            after, start = info.get("state", observation), time.perf_counter()
+            shield.observe(after)
             microseconds = 1e6 * (deciding + time.perf_counter() - start)
             yield Step(state, proposal.astype(np.float64), status, microseconds)
             ended = terminated or truncated

@@ -18,7 +18,7 @@ from zrls_gym.experiments.training.settings import Settings
 _COLUMNS = {
     "training_violations": ("training violations", 1, "{:,.1f}"),
     "final_return": ("final return", 1, "{:.1f}"),
-    "final_cost": ("final violations an episode", 1, "{:.1f}"),
+    "final_cost": ("final cost", 1, "{:.1f}"),
     "score": ("score, %", 100, "{:.0f}"),
     "training_intervention_rate": ("interventions, %", 100, "{:.1f}"),
 }

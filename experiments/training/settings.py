@@ -32,7 +32,7 @@ SHIELDS = {
     "zrls": "zrls shield",
     "lagrangian": "Lagrangian penalty",
 }
-"""The shields that an agent can train behind, and two rivals that veto nothing, with their names."""
+"""What an agent can train behind, with the names in tables and plots. Two veto nothing."""
 
 
 class Strict(BaseModel):

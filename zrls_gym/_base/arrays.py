@@ -60,7 +60,7 @@ def bound(name: str, value: ArrayLike, shape: tuple[int, ...]) -> Floats:
 def fill(target: Floats, name: str, value: ArrayLike) -> None:
     """Copy `value`, flattened, into a vector after the checks of `shaped`. Quick when they pass."""
     if type(value) is np.ndarray and value.shape == target.shape and value.dtype.kind == "f":
-        target[:] = value
+        target[...] = value
         if math.isfinite(sum(target.tolist())):
             return
     target[:] = sized(name, finite(name, value).ravel(), target.shape)

@@ -37,8 +37,13 @@ def hot_kernel(function: Function) -> Function:
 
 
 def allocating_kernel(function: Function) -> Function:
-    """Compile a function that creates arrays or reads a list. It releases the GIL."""
-    return _compile(function, _nrt=True, nogil=True, forceinline=False)
+    """Compile a function that creates arrays."""
+    return _compile(function, _nrt=True, forceinline=False)
+
+
+def parallel_kernel(function: Function) -> Function:
+    """Compile a kernel that releases the GIL, so that threads can share its work."""
+    return _compile(function, _nrt=False, nogil=True, forceinline=False)
 
 
 def prepared(compiled: Callable[..., Any], *arguments: Any) -> Callable[..., Any]:
@@ -46,13 +51,13 @@ def prepared(compiled: Callable[..., Any], *arguments: Any) -> Callable[..., Any
 
     That call skips Numba's choice among signatures, which costs as much as a small kernel.
     """
-    if numba.config.DISABLE_JIT:
-        return compiled
     entry: Callable[..., Any] = cast(Any, compiled).compile(tuple(map(numba.typeof, arguments)))
     return entry
 
 
 def _compile(function: Function, **options: Any) -> Function:
+    if numba.config.DISABLE_JIT:
+        raise ImportError("zrls-gym's kernels run only when compiled: unset NUMBA_DISABLE_JIT")
     # Sums may be reordered, which lets them vectorise. NaN and infinity keep their meaning.
     options.update(fastmath={"reassoc", "contract"}, error_model="numpy", no_cfunc_wrapper=True)
     compiled = numba.njit(**options)(function)

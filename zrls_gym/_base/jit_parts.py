@@ -42,6 +42,13 @@ class _PartCompiler(compiler.Compiler):  # type: ignore[misc]
         return super().compile_extra(function)
 
 
+class _Part(registry.CPUDispatcher):  # type: ignore[misc]
+    """Numba would compile it once more for each constant, such as 0, that it is called with."""
+
+    def get_call_template(self, arguments: Any, keywords: Any) -> Any:
+        return super().get_call_template(tuple(map(numba.types.unliteral, arguments)), keywords)
+
+
 class _Entry(registry.CPUDispatcher):  # type: ignore[misc]
     """A kernel that Python calls whole, and that other kernels see as its part."""
 
@@ -52,6 +59,7 @@ class _Entry(registry.CPUDispatcher):  # type: ignore[misc]
 
 def as_part(compiled: Any, options: dict[str, Any]) -> None:
     """Have the kernels that call `compiled`, which was made with `options`, use it as a part."""
-    if numba.version_info.short in _KNOWN_VERSIONS and not numba.config.DISABLE_JIT:
+    if numba.version_info.short in _KNOWN_VERSIONS:
         jit = numba.njit(no_cpython_wrapper=True, pipeline_class=_PartCompiler, **options)
         compiled.part, compiled.__class__ = jit(compiled.py_func), _Entry
+        compiled.part.__class__ = _Part

@@ -7,7 +7,7 @@ be read by attribute and passed on, but not unpacked, built or returned.
 """
 
 import operator
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from typing import Any, Generic, TypeVar
 
 import numba
@@ -25,12 +25,23 @@ Item = TypeVar("Item")
 
 def by_reference(cls: type[Item]) -> type[Item]:
     """Have kernels take this named tuple by its address."""
+    known: dict[Hashable, _Reference] = {}
 
     @extending.typeof_impl.register(cls)  # type: ignore[untyped-decorator]
     def type_of(value: Any, context: Any) -> Any:
-        return _Reference(types.NamedTuple([numba.typeof(field) for field in value], cls))
+        key = _outline(value)
+        if key not in known:
+            known[key] = _Reference(types.NamedTuple([numba.typeof(each) for each in value], cls))
+        return known[key]
 
     return cls
+
+
+def _outline(value: object) -> Hashable:
+    """Return all that decides a value's type in Numba, which takes far longer to work that out."""
+    if isinstance(value, np.ndarray):
+        return value.dtype, value.ndim, value.flags.num
+    return (type(value), *map(_outline, value)) if isinstance(value, tuple) else type(value)
 
 
 class Table(Generic[Item]):
@@ -38,12 +49,11 @@ class Table(Generic[Item]):
 
     def __init__(self, items: Sequence[Item]) -> None:
         self._items = list(items)  # their arrays must outlive the table
-        if not numba.config.DISABLE_JIT:
-            self._numba_type_ = _Rows(numba.typeof(items[0]))
-            self._rows = np.zeros((len(items), _lay_out(items[0], np.zeros(0, np.int64))), np.int64)
-            for item, row in zip(items, self._rows, strict=True):
-                _lay_out(item, row)
-            self.address = self._rows.ctypes.data
+        self._numba_type_ = _Rows(numba.typeof(items[0]))
+        self._rows = np.zeros((len(items), _lay_out(items[0], np.zeros(0, np.int64))), np.int64)
+        for item, row in zip(items, self._rows, strict=True):
+            _lay_out(item, row)
+        self.address = self._rows.ctypes.data
 
     def __getitem__(self, index: int) -> Item:
         return self._items[index]

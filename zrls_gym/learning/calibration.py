@@ -15,7 +15,9 @@ import numpy as np
 
 from zrls_gym._base.arrays import Floats, Records
 from zrls_gym._base.jit import allocating_kernel, kernel
-from zrls_gym.models.model_set import DEVIATIONS, ModelSet, likeness
+from zrls_gym._base.lanes import LANES, put, take
+from zrls_gym._base.rows import add, clear, dot, mix, scale
+from zrls_gym.models.model_set import DEVIATIONS, ModelSet, likeness, stride
 from zrls_gym.models.prior import UNKNOWN_RANGE
 
 _MISS_RATE = 0.004  # that the margin over the worst recent error aims for
@@ -47,6 +49,10 @@ def calibrate(
         row[j] = phi[j] if j < terms else y
     _remember(model.moments[i, 0], row, 1.0 / min(output.rows, memory))
     _remember(model.moments[i, 1], row, 1.0 / min(output.rows, _LONG * max(usual, memory)))
+    # A wide fit waits for its turn, unless it is young or must widen.
+    waits = (int(output.rows) + i) % stride(terms) and output.rows > _ROWS_A_TERM * terms
+    if waits and output.peak <= output.slack:
+        return
     moments = np.empty((terms + 2, terms + 1))
     _blend(model.moments[i], moments, output.intercept >= 0)
     _solve(model, i, moments, min(output.rows, memory))
@@ -95,11 +101,12 @@ def _weigh_error(output: Records, error: float, spread: float) -> float:
 @kernel
 def _remember(moments: Floats, row: Floats, rate: float) -> None:
     """Move a mean and a covariance towards a row. Welford's form loses nothing to an offset."""
-    mean = moments[len(row)]
+    mean, keep = moments[len(row)], 1.0 - rate
     for j in range(len(row)):
         step = rate * (row[j] - mean[j])
-        for k in range(j + 1):
-            moments[j, k] = (1.0 - rate) * (moments[j, k] + step * (row[k] - mean[k]))
+        for k in range(0, j + 1, LANES):
+            apart = take(row, k, j + 1) - take(mean, k, j + 1)
+            put(moments[j], k, j + 1, keep * (take(moments[j], k, j + 1) + step * apart))
     for j in range(len(row)):
         mean[j] += rate * (row[j] - mean[j])
 
@@ -109,13 +116,14 @@ def _blend(memories: Floats, moments: Floats, centred: bool) -> None:
     """Mix the two memories. With no intercept the moments are taken about zero."""
     size, share = moments.shape[1], _LONG_SHARE
     short, long, mean = memories[0], memories[1], moments[size]
+    mix(mean, 1.0 - share, short[size], share, long[size], size)
     for j in range(size):
-        mean[j] = short[size, j] + share * (long[size, j] - short[size, j])
         apart = share * (1.0 - share) * (long[size, j] - short[size, j])
-        for k in range(j + 1):
-            moments[j, k] = short[j, k] + share * (long[j, k] - short[j, k])
-            moments[j, k] += apart * (long[size, k] - short[size, k])
-            moments[j, k] += 0.0 if centred else mean[j] * mean[k]
+        offset, stop = 0.0 if centred else mean[j], j + 1
+        for k in range(0, stop, LANES):
+            block = (1.0 - share) * take(short[j], k, stop) + share * take(long[j], k, stop)
+            block += apart * (take(long[size], k, stop) - take(short[size], k, stop))
+            put(moments[j], k, stop, block + offset * take(mean, k, stop))
 
 
 @allocating_kernel
@@ -131,16 +139,12 @@ def _solve(model: ModelSet, i: int, moments: Floats, rows: float) -> None:
         right[j] = moments[terms, j] + ridge[j] * middle
         moments[j, j] += ridge[j]
     _inverse_root(moments, terms, root)
-    for g in range(terms):
-        whitened[g] = 0.0
-        for j in range(g + 1):
-            whitened[g] += root[j, g] * right[j]
+    clear(whitened, 0, terms)
+    for j in range(terms):
+        add(whitened, right[j], root[j], terms)
     left, used = total, 0.0  # the mean square that the fit leaves, and its degrees of freedom
     for j in range(terms):
-        center = diagonal = 0.0
-        for g in range(j, terms):
-            center += root[j, g] * whitened[g]
-            diagonal += root[j, g] ** 2
+        center, diagonal = dot(root[j], whitened, terms), dot(root[j], root[j], terms)
         # A coefficient of no stated range may be of any size.
         ranged = row[j].ceiling - row[j].floor < UNKNOWN_RANGE[1]
         row[j].center = min(max(center, row[j].floor), row[j].ceiling) if ranged else center
@@ -172,18 +176,16 @@ def _ridge(output: Records, coefficient: Records, moments: Floats, j: int, total
 def _inverse_root(matrix: Floats, size: int, root: Floats) -> None:
     """Write the upper triangular R with R·Rᵀ = matrix⁻¹. `matrix` becomes its Cholesky factor."""
     for j in range(size):
-        floor = 1e-14 * matrix[j, j]
-        for k in range(j + 1):
-            rest = matrix[j, k]
-            for m in range(k):
-                rest -= matrix[j, m] * matrix[k, m]
-            matrix[j, k] = rest / matrix[k, k] if k < j else math.sqrt(max(rest, floor))
-    for j in range(size):
-        for g in range(size):
-            rest = 1.0 if g == j else 0.0
-            for m in range(j, g):
-                rest -= matrix[g, m] * root[j, m]
-            root[j, g] = rest / matrix[g, g]
+        clear(root[j], 0, size)
+    # Column by column, so that no product has to wait for the one before it.
+    for k in range(size):
+        own = matrix[k]
+        own[k] = math.sqrt(max(own[k] - dot(own, own, k), 1e-14 * own[k]))
+        root[k, k] = inverse = 1.0 / own[k]
+        for j in range(k + 1, size):
+            matrix[j, k] = (matrix[j, k] - dot(matrix[j], own, k)) * inverse
+        for j in range(k):
+            root[j, k] = -dot(root[j], own, k) * inverse
 
 
 @kernel
@@ -192,13 +194,12 @@ def _undo_centring(model: ModelSet, i: int, mean: Floats) -> None:
     output, row, generators = model.outputs[i], model.coefficients[i], model.generators[i]
     terms, intercept = output.terms, output.intercept
     row[intercept].center = mean[terms] / mean[intercept]
-    for g in range(terms):
-        generators[intercept, g] = (g == intercept) / mean[intercept]
+    clear(generators[intercept], 0, terms)
+    generators[intercept, intercept] = 1.0 / mean[intercept]
     for j in range(terms):
         if j != intercept:
             row[intercept].center -= mean[j] / mean[intercept] * row[j].center
-            for g in range(terms):
-                generators[intercept, g] -= mean[j] / mean[intercept] * generators[j, g]
+            add(generators[intercept], -mean[j] / mean[intercept], generators[j], terms)
 
 
 @kernel
@@ -207,10 +208,9 @@ def _scale(model: ModelSet, i: int, factor: float) -> None:
     output = model.outputs[i]
     output.size = output.terms
     for j in range(output.terms):
-        coefficient, square = model.coefficients[i, j], 0.0
-        for g in range(output.terms):
-            model.generators[i, j, g] *= factor
-            square += model.generators[i, j, g] ** 2
-        ends = coefficient.center - math.sqrt(square), coefficient.center + math.sqrt(square)
+        coefficient, row = model.coefficients[i, j], model.generators[i, j]
+        spread = factor * math.sqrt(dot(row, row, output.terms))
+        scale(row, factor, row, output.terms)
+        ends = coefficient.center - spread, coefficient.center + spread
         coefficient.low = min(max(ends[0], coefficient.floor), coefficient.ceiling)
         coefficient.high = max(min(ends[1], coefficient.ceiling), coefficient.floor)

@@ -44,7 +44,7 @@ class Learner:
             raise InputError("the action limit low exceeds high: swap them")
         self.program = compile_spec(self.spec, self.low, self.high)
         self.model = prior(self.spec)
-        self.reach = tube.empty_reach(self.program)
+        self.reach = tube.empty_reach(self.program, tangents=len(self.low))
         self.rest = rest_action(self.spec, self.low, self.high)
         """The action that `prev` assumes before the first step."""
         self.point = np.zeros(len(self.program.variables))
@@ -122,20 +122,28 @@ class Learner:
         actions: Sequence[ArrayLike],
         steps: int,
         spread: Floats | None = None,
+        laws: Sequence[int] = (),
     ) -> Iterator[Zonotope]:
-        """Yield the sets of `tube` for any model and start, each loaded in `self.reach`."""
+        """Yield the sets of `tube` for any model and start, each loaded in `self.reach`.
+
+        `laws` are the escapes, counted from 1, of the steps between `actions` and the fallback.
+        """
         program, work, n_states = self.program, self.reach, len(self.spec.states)
         width = tube.start(program, work, point, self.spread if spread is None else spread)
         for step in range(steps):
             if step < len(actions):
                 action = shaped("action", actions[step], self.low.shape)
                 tube.load_action(program, work, action, width)
+            elif step < len(actions) + len(laws):
+                tube.load_law(program, work, width, laws[step - len(actions)])
             else:
                 tube.load_fallback(program, work, width)
             width = tube.advance(program, model, work, width, step + 1.0, 1.0)
             if np.isnan(work.registers.values["center"][:n_states]).any():
                 return
-            yield Zonotope(work.center[:n_states], work.generators[:n_states, :width])
+            yield Zonotope(
+                work.center[:n_states], work.generators[:n_states, work.tangents : width]
+            )
 
     def intervals(self) -> dict[str, dict[str, tuple[float, float]]]:
         """Return the learned (low, high) of each coefficient, by state and term."""

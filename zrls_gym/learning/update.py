@@ -7,6 +7,7 @@ import numpy as np
 from zrls_gym._base.arrays import Floats, Ints
 from zrls_gym._base.jit import kernel
 from zrls_gym._base.rounding import ROUNDING
+from zrls_gym._base.rows import norm
 from zrls_gym.learning.calibration import calibrate, calm, correlate
 from zrls_gym.learning.recovery import inflate, is_suspect, restart
 from zrls_gym.models.model_set import ModelSet, age, confine, contract, correct
@@ -80,9 +81,8 @@ def _observe_state(
     """
     variable, sure = program.variables[i], program.noise[i] != CALIBRATED
     expected = expect(program, model, reach, i, width, 1.0)
-    carried = 0.0  # what is unknown about the last state, as it shows in this one
-    for g in range(width):
-        carried += abs(reach.generators[i, g])
+    # What is unknown about the last state, as it shows in this one.
+    carried = norm(reach.generators[i], width)
     noise = noise_bound(model.outputs[i], expected.stated_noise)
     radius = carried + expected.remainder
     radius += expected.radius + noise if sure else math.hypot(expected.radius, noise)

@@ -58,7 +58,7 @@ class EFZRLS:
         center: ArrayLike = 0.0,
         radius: ArrayLike = 1.5,
         covariance: ArrayLike | None = None,
-        order: int | None = 10,
+        order: int | None = 50,
         ranges: tuple[ArrayLike, ArrayLike] | None = None,
     ) -> None:
         counts = {"n_regressors": n_regressors, "n_outputs": n_outputs, "order": order}

@@ -6,39 +6,41 @@ The set holds the truth for any gain, so the gain is chosen for tightness alone.
 import numpy as np
 
 from zrls_gym._base.arrays import Floats
-from zrls_gym._base.jit import allocating_kernel
+from zrls_gym._base.jit import kernel
+from zrls_gym._base.lanes import LANES, put, repeated, root, take, total
+from zrls_gym._base.rows import dot, scale
 from zrls_gym.sets.reduction import whiten
 
 _ROUNDS = 6
 
 
-@allocating_kernel
-def shorten(generators: Floats, rows: int, shadow: Floats, noise: float, mix: Floats) -> None:
+@kernel
+def shorten(generators: Floats, shadow: Floats, noise: float, mix: Floats, work: Floats) -> None:
     """Move `mix` from the least-squares gain towards the one that leaves the shortest generators.
 
     Least squares minimises the sum of their squares, as if errors averaged out. Bounded errors add
     up, and a zonotope's mean width is the sum of the lengths: Σ‖g - K·φ·g‖ + ‖K‖·noise. This
-    minimises that sum by reweighting, in the basis in which the set is round.
+    minimises that sum by reweighting, in the basis in which the set is round. `work` has two rows
+    for each of the set's.
     """
-    size = len(mix)
-    whitened, scratch = np.empty((rows, size)), np.empty((rows, rows))
-    squares = np.empty(size)
+    rows, size = len(work) // 2, len(mix)
+    whitened, scratch = work[:rows], work[rows:]
     whiten(generators, scratch, whitened)
+    gain, weight = scratch[0], 1.0  # `mix` is divided by its weight only at the end
     for _ in range(_ROUNDS):
-        gain_square = 0.0
-        for g in range(size):
-            squares[g] = 1e-24  # a generator that the gain cancels keeps a finite weight
+        square = 1e-290
         for i in range(rows):
-            gain = 0.0
-            for g in range(size):
-                gain += whitened[i, g] * mix[g]
-            for g in range(size):
-                left = whitened[i, g] - gain * shadow[g]
-                squares[g] += left * left
-            gain_square += gain * gain
-        total = noise / np.sqrt(gain_square + 1e-290)
-        for g in range(size):
-            mix[g] = shadow[g] / np.sqrt(squares[g])
-            total += mix[g] * shadow[g]
-        for g in range(size):
-            mix[g] /= total
+            gain[i] = dot(whitened[i], mix, size) / weight
+            square += gain[i] * gain[i]
+        sums = repeated(0.0)
+        for g in range(0, size, LANES):
+            cast = take(shadow, g, size)
+            squares = repeated(1e-24)  # a generator that the gain cancels keeps a finite weight
+            for i in range(rows):
+                left = take(whitened[i], g, size) - gain[i] * cast
+                squares += left * left
+            block = cast / root(squares)
+            put(mix, g, size, block)
+            sums += block * cast
+        weight = total(sums) + noise / np.sqrt(square)
+    scale(mix, 1.0 / weight, mix, size)

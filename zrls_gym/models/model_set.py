@@ -15,8 +15,10 @@ import numpy as np
 
 from zrls_gym._base.arrays import Floats, Records
 from zrls_gym._base.jit import allocating_kernel, hot_kernel, kernel
+from zrls_gym._base.lanes import LANES, put, repeated, take, total
 from zrls_gym._base.references import by_reference
 from zrls_gym._base.rounding import ROUNDING
+from zrls_gym._base.rows import add, dot, norm, scale
 from zrls_gym.models.gain import shorten
 from zrls_gym.sets.matrix_zonotope import MatrixZonotope
 from zrls_gym.sets.reduction import reduce_generators
@@ -124,12 +126,9 @@ def copy_model(target: ModelSet, source: ModelSet) -> None:
         target.outputs[i] = source.outputs[i]
         for j in range(source.outputs[i].terms):
             target.coefficients[i, j] = source.coefficients[i, j]
-            row, original = target.generators[i, j], source.generators[i, j]
-            for g in range(source.outputs[i].size):
-                row[g] = original[g]
+            scale(target.generators[i, j], 1.0, source.generators[i, j], source.outputs[i].size)
     for i in range(len(source.scatter)):
-        for j in range(len(source.scatter)):
-            target.scatter[i, j] = source.scatter[i, j]
+        scale(target.scatter[i], 1.0, source.scatter[i], len(source.scatter))
 
 
 def restore_model(target: ModelSet, source: ModelSet) -> None:
@@ -141,10 +140,10 @@ def restore_model(target: ModelSet, source: ModelSet) -> None:
 @hot_kernel
 def predict(model: ModelSet, i: int, phi: Floats, ahead: float) -> tuple[float, float]:
     """Return the centre and radius of φ·θ for output `i`, after `ahead` steps of drift."""
-    size = cast_shadow(model, i, phi)
+    sums = repeated(0.0)
+    for g in range(0, model.outputs[i].size, LANES):
+        sums += abs(_shadow(model, i, phi, g))
     center = radius = low = high = magnitude = 0.0
-    for g in range(size):
-        radius += abs(model.shadow[g])
     for j in range(model.outputs[i].terms):
         coefficient = model.coefficients[i, j]
         least, most = interval(coefficient, ahead)
@@ -153,8 +152,28 @@ def predict(model: ModelSet, i: int, phi: Floats, ahead: float) -> tuple[float, 
         low += min(phi[j] * least, phi[j] * most)
         high += max(phi[j] * least, phi[j] * most)
         magnitude += abs(phi[j]) * (abs(least) + abs(most))
+    radius += total(sums)
     low, high = max(low, center - radius), min(high, center + radius)
     return (low + high) / 2, abs(high - low) / 2 + ROUNDING * magnitude
+
+
+@hot_kernel
+def stride(terms: int) -> int:
+    """Return how seldom a calibrated output does what costs the square of its terms, or more.
+
+    A fit of many terms rests on many rows, so one more row or step changes it little.
+    """
+    return max(1, terms // 8)
+
+
+@hot_kernel
+def deviation(model: ModelSet, i: int, phi: Floats) -> float:
+    """Return the spread of φ·θ for a calibrated output, whose generators add by their squares."""
+    sums = repeated(0.0)
+    for g in range(0, model.outputs[i].size, LANES):
+        block = _shadow(model, i, phi, g)
+        sums += block * block
+    return float(np.sqrt(total(sums)))
 
 
 @hot_kernel
@@ -195,31 +214,27 @@ def correct(model: ModelSet, i: int, phi: Floats, y: float, noise: float, sure: 
     bound is `sure`, the strip is first cut to where it overlaps the set, and the gain is refined.
     """
     output, shadow = model.outputs[i], model.shadow
-    size = cast_shadow(model, i, phi)
-    residual, magnitude, radius, variance = y, abs(y), 0.0, 0.0
+    size, residual, magnitude = output.size, y, abs(y)
+    for g in range(0, size, LANES):
+        put(shadow, g, size, _shadow(model, i, phi, g))
     for j in range(output.terms):
         residual -= phi[j] * model.coefficients[i, j].center
         magnitude += abs(phi[j] * model.coefficients[i, j].center)
-    for g in range(size):
-        radius += abs(shadow[g])
-        variance += shadow[g] * shadow[g]
+    radius, variance = norm(shadow, size), dot(shadow, shadow, size)
     low, high = max(residual - noise, -radius), min(residual + noise, radius)
     if not 1e-290 < variance + noise * noise < np.inf or (sure and high - low == 2 * radius):
         return
     if sure and low <= high:
         residual, noise = (low + high) / 2, (high - low) / 2
     noise += ROUNDING * (magnitude + radius)
-    mix = np.empty(size)
-    for g in range(size):
-        mix[g] = shadow[g] / (variance + noise * noise)
+    work = np.empty((1 + 2 * output.terms, size))  # a set has no fewer generators than terms
+    mix = work[0]
+    scale(mix, 1.0 / (variance + noise * noise), shadow, size)
     if sure:
-        shorten(model.generators[i], output.terms, shadow, noise, mix)
+        shorten(model.generators[i], shadow, noise, mix, work[1:])
     for j in range(output.terms):
-        gain = 0.0
-        for g in range(size):
-            gain += model.generators[i, j, g] * mix[g]
-        for g in range(size):
-            model.generators[i, j, g] -= gain * shadow[g]
+        gain = dot(model.generators[i, j], mix, size)
+        add(model.generators[i, j], -gain, shadow, size)
         model.generators[i, j, size] = -gain * noise
         model.coefficients[i, j].center += gain * residual
     output.size += 1
@@ -251,9 +266,7 @@ def confine(model: ModelSet, i: int, phi: Floats) -> None:
     """
     output = model.outputs[i]
     for j in range(output.terms):
-        coefficient, hull = model.coefficients[i, j], 0.0
-        for g in range(output.size):
-            hull += abs(model.generators[i, j, g])
+        coefficient, hull = model.coefficients[i, j], norm(model.generators[i, j], output.size)
         padded = hull + ROUNDING * (hull + abs(coefficient.center))
         outside = not coefficient.floor <= coefficient.center <= coefficient.ceiling
         middle = (coefficient.low + coefficient.high) / 2
@@ -276,16 +289,12 @@ def make_room(model: ModelSet, i: int) -> None:
 
 
 @hot_kernel
-def cast_shadow(model: ModelSet, i: int, phi: Floats) -> int:
-    """Write φ·G for output `i` to `model.shadow`, and return its length."""
-    size: int = model.outputs[i].size
-    for g in range(size):
-        model.shadow[g] = 0.0
-    for j in range(model.outputs[i].terms):
-        weight = phi[j]
-        for g in range(size):
-            model.shadow[g] += weight * model.generators[i, j, g]
-    return size
+def _shadow(model: ModelSet, i: int, phi: Floats, first: int) -> Floats:
+    """Return a block of φ·G for output `i`."""
+    output, block = model.outputs[i], repeated(0.0)
+    for j in range(output.terms):
+        block += phi[j] * take(model.generators[i, j], first, output.size)
+    return block
 
 
 @kernel

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from zrls_gym._base.arrays import finite, shaped
 from zrls_gym._base.errors import InputError
 from zrls_gym.paper.propagation import InputSets, as_set, centered_box, checked_noise, input_sets
-from zrls_gym.reach.enclosure import VALUE, Registers, run_tape, store
+from zrls_gym.reach.enclosure import VALUE, Registers, run_tape, slopes_of, store
 from zrls_gym.reach.tape import TapeWriter
 from zrls_gym.sets.zonotope import Zonotope
 from zrls_gym.spec.expressions import Variable, parse_expression, variables
@@ -69,12 +69,13 @@ def reach_known_nonlinear(
         slopes[: len(names)] = joint.generators
         for i, center in enumerate(joint.center):
             store(values[i], center, np.abs(slopes[i]).sum(), 0.0)
-        run_tape(tape, Registers(values, slopes), len(names), len(tape), width)
+        registers = Registers(values, slopes)
+        run_tape(tape, registers, len(names), len(tape), width)
         if np.isnan(values["center"][results]).any():
             raise InputError(
                 f"dynamics have no enclosure at step {len(tube)}: "
                 "use smaller sets or fewer steps, so that each expression is defined over them"
             )
-        image = Zonotope(values["center"][results], slopes[results])
+        image = Zonotope(values["center"][results], slopes_of(registers, results))
         tube.append(image + centered_box(values["error"][results]) + noise)
     return tube[1:]

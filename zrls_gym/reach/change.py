@@ -1,12 +1,13 @@
 """Kernels that enclose one state's change in a step, over a set of states and a set of models."""
 
-import math
 from typing import NamedTuple
 
 from zrls_gym._base.arrays import Records
 from zrls_gym._base.jit import hot_kernel, kernel
+from zrls_gym._base.lanes import LANES, put, take
 from zrls_gym._base.rounding import ROUNDING
-from zrls_gym.models.model_set import ModelSet, cast_shadow, interval, predict
+from zrls_gym._base.rows import add_rows, clear
+from zrls_gym.models.model_set import ModelSet, deviation, interval, predict, stride
 from zrls_gym.reach.program import CALIBRATED, Program
 from zrls_gym.reach.workspace import Reach
 
@@ -32,7 +33,7 @@ def expect(
     added to the state's row of generators. The terms' centres go to `phi`.
     """
     if program.noise[i] == CALIBRATED:
-        return _expect_calibrated(program, model, reach, i, width)
+        return _expect_calibrated(program, model, reach, i, width, ahead)
     values, slopes = reach.registers
     terms = model.outputs[i].terms
     remainder = ROUNDING * (abs(values[i].center) + values[i].radius) if terms else 0.0
@@ -40,17 +41,12 @@ def expect(
     shaped = program.sensed and _shape_pays(program, model, reach, i, width, ahead)
     cross = _carry_by_shape(program, model, reach, i, width, ahead) if shaped else 0.0
     for j in range(terms):
-        register = program.terms[i, j]
-        term = values[register]
         low, high = interval(model.coefficients[i, j], ahead)
-        reach.phi[j] = term.center
+        term = _take_term(program, reach, i, j, (low + high) / 2)
         remainder += abs(low + high) / 2 * (term.error + ROUNDING * term.radius)
-        if shaped:
-            cross += (high - low) / 2 * term.error
-        else:
-            cross += (high - low) / 2 * term.radius
-            for g in range(width):
-                reach.generators[i, g] += (low + high) / 2 * slopes[register, g]
+        cross += (high - low) / 2 * (term.error if shaped else term.radius)
+    if not shaped:
+        add_rows(reach.generators[i], reach.weights, slopes, reach.rows[:terms], width)
     center, radius = predict(model, i, reach.phi, ahead)
     noise = values[program.noise[i]].high
     return Change(center, radius, remainder + cross, 0.0 if noise <= 0.0 else noise)
@@ -58,24 +54,31 @@ def expect(
 
 @kernel
 def _expect_calibrated(
-    program: Program, model: ModelSet, reach: Reach, i: int, width: int
+    program: Program, model: ModelSet, reach: Reach, i: int, width: int, ahead: float
 ) -> Change:
     """`expect` by the fitted model, whose spread is the root sum of squares of its generators."""
     values, slopes = reach.registers
-    center = remainder = square = 0.0
-    row = reach.generators[i]
-    for j in range(model.outputs[i].terms):
-        register, weight = program.terms[i, j], model.coefficients[i, j].center
-        reach.phi[j] = values[register].center
-        center += weight * reach.phi[j]
-        remainder += abs(weight) * values[register].error
-        line = slopes[register]
-        for g in range(width):
-            row[g] += weight * line[g]
-    for g in range(cast_shadow(model, i, reach.phi)):
-        square += model.shadow[g] * model.shadow[g]
+    center, remainder, terms = 0.0, 0.0, model.outputs[i].terms
+    for j in range(terms):
+        weight = model.coefficients[i, j].center
+        term = _take_term(program, reach, i, j, weight)
+        center += weight * term.center
+        remainder += abs(weight) * term.error
+    add_rows(reach.generators[i], reach.weights, slopes, reach.rows[:terms], width)
     remainder += ROUNDING * (abs(values[i].center) + abs(center))
-    return Change(center, math.sqrt(square), remainder, 0.0)
+    if ahead <= 2.0 or (int(ahead) + i) % stride(terms) == 0:
+        reach.deviations[i] = deviation(model, i, reach.phi)
+    return Change(center, reach.deviations[i], remainder, 0.0)
+
+
+@hot_kernel
+def _take_term(program: Program, reach: Reach, i: int, j: int, coefficient: float) -> Records:
+    """Note a term's centre, and its slopes times a coefficient. Return its register."""
+    register = program.terms[i, j]
+    term = reach.registers.values[register]
+    reach.phi[j], reach.rows[j] = term.center, register - term.back
+    reach.weights[j] = coefficient * term.scale
+    return term
 
 
 @kernel
@@ -83,17 +86,19 @@ def _shape_pays(
     program: Program, model: ModelSet, reach: Reach, i: int, width: int, ahead: float
 ) -> bool:
     """Say whether the zonotope beats the box on the generator that the box spreads the most."""
-    slopes, spreads, heaviest = reach.registers.slopes, reach.scratch, 0
-    for g in range(width):
-        spreads[g] = 0.0
+    values, slopes = reach.registers
+    spreads, heaviest = reach.scratch, 0
+    clear(spreads, 0, width)
     for j in range(model.outputs[i].terms):
         low, high = interval(model.coefficients[i, j], ahead)
-        for g in range(width):
-            spreads[g] += (high - low) / 2 * abs(slopes[program.terms[i, j], g])
+        _take_term(program, reach, i, j, (high - low) / 2)
+        for g in range(0, width, LANES):
+            block = abs(reach.weights[j] * take(slopes[reach.rows[j]], g, width))
+            put(spreads, g, width, take(spreads, g, width) + block)
     for g in range(width):
         heaviest = g if spreads[g] > spreads[heaviest] else heaviest
     for j in range(model.outputs[i].terms):
-        reach.phi[j] = slopes[program.terms[i, j], heaviest]
+        reach.phi[j] = values[program.terms[i, j]].scale * slopes[reach.rows[j], heaviest]
     return width > 0 and predict(model, i, reach.phi, ahead)[1] < _WORTHWHILE * spreads[heaviest]
 
 
@@ -106,11 +111,13 @@ def _carry_by_shape(
     Under sensor error the boxes of nearly collinear terms stay wide, while the zonotope is thin in
     the directions that the terms really take.
     """
+    values, slopes = reach.registers
     cross = 0.0
     for g in range(width):
         moved = False
         for j in range(model.outputs[i].terms):
-            reach.phi[j] = reach.registers.slopes[program.terms[i, j], g]
+            register = program.terms[i, j]
+            reach.phi[j] = values[register].scale * slopes[register - values[register].back, g]
             moved |= reach.phi[j] != 0.0
         if moved:
             center, radius = predict(model, i, reach.phi, ahead)

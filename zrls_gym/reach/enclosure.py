@@ -1,18 +1,34 @@
 """The kernel that runs a tape in affine arithmetic.
 
-Register r holds `center + slopes[r]·β ± error`, where β are the weights of the state set's
-generators, and also an interval [low, high]. Both hold the expression's value at every point of
-the set. Where no enclosure exists the register is NaN, which every later test reads as unsafe.
+A register holds `center + slopes·β ± error`, where β are the weights of the state set's generators,
+and also an interval [low, high]. Both hold the expression's value at every point of the set. Where
+no enclosure exists the register is NaN, which every later test reads as unsafe.
+
+Most instructions have one operand that varies, so their slopes are a multiple of its own. These are
+not written out: those of register r are `scale * slopes[r - back]`.
 """
 
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from zrls_gym._base.arrays import Floats, Records
 from zrls_gym._base.jit import hot_kernel, kernel
+from zrls_gym._base.lanes import LANES, put, repeated, take, total
 from zrls_gym._base.rounding import ROUNDING
-from zrls_gym.reach.linearization import LINEAR, MIN, OR, PRODUCT, linearize
+from zrls_gym._base.rows import mix, unsigned
+from zrls_gym.reach.linearization import (
+    LINEAR,
+    MIN,
+    OR,
+    POWER,
+    PRODUCT,
+    SUM,
+    TERM,
+    linearize,
+    square,
+)
 from zrls_gym.reach.planes import Operand, Plane, fit_plane
 
 INSTRUCTION = np.dtype(
@@ -32,6 +48,9 @@ VALUE = np.dtype(
         ("radius", np.float64),  # ‖slopes‖₁ + error
         ("low", np.float64),
         ("high", np.float64),
+        ("spread", np.float64),  # ‖slopes‖₁
+        ("scale", np.float64),
+        ("back", np.int64),
     ]
 )
 _OVERFLOW = 1e140
@@ -44,14 +63,24 @@ class Registers(NamedTuple):
     slopes: Floats  # (registers, capacity)
 
 
+def slopes_of(registers: Registers, wanted: ArrayLike) -> Floats:
+    """Return the slopes of one register, or a row of them for each of several."""
+    values = registers.values[wanted]
+    return np.asarray(values["scale"][..., None] * registers.slopes[wanted - values["back"]])
+
+
 @kernel
 def run_tape(tape: Records, registers: Registers, start: int, stop: int, width: int) -> None:
     """Run instructions `start` to `stop` over a set of `width` generators."""
     values, slopes = registers
     for r in range(start, stop):
-        instruction = tape[r]
+        instruction, value = tape[unsigned(r)], values[unsigned(r)]
+        if instruction.op >= TERM:
+            if instruction.op == SUM:
+                _sum(tape[r + 1 - int(instruction.a) : r + 1], registers, r, width)
+            continue
         left, right = instruction.left, instruction.right
-        x, y = values[left], values[right]
+        x, y = values[unsigned(left)], values[unsigned(right)]
         if instruction.op == LINEAR:
             a, b = instruction.a, instruction.b
             center, error, low, high = _linear(a, x, b, y, instruction.c)
@@ -59,7 +88,10 @@ def run_tape(tape: Records, registers: Registers, start: int, stop: int, width: 
             a, b = y.center, x.center
             center, error, low, high = _product(x, y)
         elif instruction.op < MIN:
-            line = linearize(instruction.op, x.low, x.high, instruction.a, instruction.b)
+            if instruction.op == POWER and instruction.a == 2.0:
+                line = square(x.low, x.high)
+            else:
+                line = linearize(instruction.op, x.low, x.high, instruction.a, instruction.b)
             a, b = line.slope, 0.0
             center = line.value + a * (x.center - (x.low + x.high) / 2)
             error, low, high = line.error, line.low, line.high
@@ -72,25 +104,51 @@ def run_tape(tape: Records, registers: Registers, start: int, stop: int, width: 
                 x, y = values[left], values[right]
             a, b, offset, error, low, high = _plane(instruction.op, registers, left, right, width)
             center = a * x.center + b * y.center + offset
-        spread = 0.0
-        for g in range(width):
-            slopes[r, g] = a * slopes[left, g] + b * slopes[right, g]
-            spread += abs(slopes[r, g])
         error += abs(a) * _padded_error(x) + abs(b) * _padded_error(y) + ROUNDING * abs(center)
-        store(values[r], center, spread, error)
-        if values[r].low <= values[r].high:
-            values[r].low, values[r].high = max(values[r].low, low), min(values[r].high, high)
+        row, other = left - x.back, right - y.back
+        a, b = a * x.scale, b * y.scale
+        if row == other or a == 0.0 or b == 0.0:
+            row, a = other if a == 0.0 else row, a + b
+            spread = abs(a) * values[unsigned(row)].spread
+        else:
+            spread = mix(
+                slopes[unsigned(r)], a, slopes[unsigned(row)], b, slopes[unsigned(other)], width
+            )
+            row, a = r, 1.0
+        store(value, center, spread, error)
+        value.scale, value.back = a, r - row
+        if value.low <= value.high:
+            value.low, value.high = max(value.low, low), min(value.high, high)
 
 
 @hot_kernel
 def store(value: Records, center: float, spread: float, error: float) -> None:
-    """Fill a register whose slopes sum to `spread`, or make it NaN if it has overflowed."""
+    """Fill a register whose own row of slopes sums to `spread`. It is NaN if it has overflowed."""
     radius = (spread + error) * (1.0 + ROUNDING)
     if not abs(center) + radius < _OVERFLOW:
         center = radius = error = np.nan
     value.center, value.error, value.radius = center, error, radius
     outward = radius + ROUNDING * abs(center) if radius > 0.0 else radius
     value.low, value.high = center - outward, center + outward
+    value.spread, value.scale, value.back = spread, 1.0, 0
+
+
+@kernel
+def _sum(terms: Records, registers: Registers, r: int, width: int) -> None:
+    """Write the first term's `c` plus each term to register r."""
+    values, slopes = registers
+    center, error, sums = terms[0].c, ROUNDING * abs(terms[0].c), repeated(0.0)
+    for k in range(len(terms)):
+        x = values[terms[k].right]
+        center, error = center + terms[k].b * x.center, error + abs(terms[k].b) * _padded_error(x)
+    for g in range(0, width, LANES):
+        block = repeated(0.0)
+        for k in range(len(terms)):
+            x = values[terms[k].right]
+            block += terms[k].b * x.scale * take(slopes[terms[k].right - x.back], g, width)
+        put(slopes[r], g, width, block)
+        sums += abs(block)
+    store(values[r], center, total(sums), error)
 
 
 @kernel
@@ -101,7 +159,8 @@ def _plane(op: int, registers: Registers, left: int, right: int, width: int) -> 
 @hot_kernel
 def _operand(registers: Registers, r: int, width: int) -> Operand:
     x = registers.values[r]
-    return Operand(x.center, registers.slopes[r, :width], _padded_error(x), x.low, x.high)
+    slopes = registers.slopes[r - x.back][:width]
+    return Operand(x.center, x.scale, slopes, _padded_error(x), x.low, x.high)
 
 
 @hot_kernel

@@ -3,6 +3,7 @@
 import numpy as np
 
 from zrls_gym._base.arrays import Floats
+from zrls_gym._base.jit import prepared
 from zrls_gym.models.model_set import ModelSet
 from zrls_gym.reach import tube
 from zrls_gym.reach.program import Program, rest_action
@@ -35,8 +36,7 @@ def design(
     size, point = len(program.variables), tube.at_rest(program, rest, action)
     around = np.concatenate([point, action])
     nudges = _NUDGE * np.maximum(1.0, np.abs(around))
-    trials = [around, *(around + np.diag(nudges))]
-    results = np.array([_evaluate(program, model, work, at) for at in trials])
+    results = _evaluate(program, model, work, np.vstack([around, around + np.diag(nudges)]))
     slopes = ((results[1:] - results[0]) / nudges[:, None]).T
     if not np.isfinite(slopes).all():
         raise np.linalg.LinAlgError("the model has no slope at the rest point")
@@ -76,14 +76,21 @@ def _cost_to_go(a: Floats, steering: Floats, cost: Floats, doublings: int) -> Fl
     return cost
 
 
-def _evaluate(program: Program, model: ModelSet, work: tube.Reach, at: Floats) -> Floats:
-    """Return the central next point and the scaled safe constraints, at a point and an action."""
-    size = len(program.variables)
-    width = tube.start(program, work, at[:size], np.zeros(size))
-    safe = program.constraints[: program.n_safe]
-    constraints = work.registers.values["center"][safe["register"]] / safe["scale"]
-    tube.load_action(program, work, at[size:], width)
-    tube.advance(program, model, work, width, 1.0, 0.0)
+def _evaluate(program: Program, model: ModelSet, work: tube.Reach, rows: Floats) -> Floats:
+    """Return the central next point and the scaled safe constraints, at each point and action."""
+    size, safe = len(program.variables), program.constraints[: program.n_safe]
+    points, actions, exact = rows[:, :size], rows[:, size:], np.zeros(0)
+    start = prepared(tube.start, program, work, points[0], exact)
+    load_action = prepared(tube.load_action, program, work, actions[0], 0)
+    advance = prepared(tube.advance, program, model, work, 0, 1.0, 0.0)
+    after, constraints = np.empty(points.shape), np.empty((len(rows), len(safe)))
+    centers, registers = work.registers.values["center"], safe["register"]
+    for k in range(len(rows)):
+        width = start(program, work, points[k], exact)
+        constraints[k] = centers[registers]
+        load_action(program, work, actions[k], width)
+        advance(program, model, work, width, 1.0, 0.0)
+        after[k] = work.center
     # An angle that the step has carried across ±π is turned back.
-    turns = np.rint((work.center - at[:size]) / (2 * np.pi)) * (program.variables["angle"] >= 0)
-    return np.concatenate([work.center - 2 * np.pi * turns, constraints])
+    turns = np.rint((after - points) / (2 * np.pi)) * (program.variables["angle"] >= 0)
+    return np.hstack([after - 2 * np.pi * turns, constraints / safe["scale"]])

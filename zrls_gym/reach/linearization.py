@@ -5,13 +5,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from zrls_gym._base.jit import kernel
+from zrls_gym._base.jit import hot_kernel, kernel
 from zrls_gym._base.rounding import ROUNDING
 
 LINEAR, PRODUCT, POWER, CLIP, ABS, SIN, COS, TAN, TANH, EXP, LOG, SQRT, SIGN, REAL_POWER = range(14)
 """The op codes of the tape."""
 MIN, MAX, OR, HYPOT, ATAN2 = range(14, 19)
 """The op codes of the functions of two arguments, which `planes` encloses."""
+TERM, SUM = range(19, 21)
+"""A long sum is a run of `a` instructions, each with a term b·right. Only the last, SUM, is run."""
 
 _SINGLE_PRECISION = 2.0**-23
 
@@ -36,17 +38,21 @@ def linearize(op: int, low: float, high: float, a: float, b: float) -> Line:
         return Line(np.nan, np.nan, np.nan, np.nan, np.nan)
     if SIN <= op <= COS:
         line = _wave(op, low, high)
-    elif op == POWER and a == 2.0:
-        line = _square(low, high)
     elif op == CLIP:
         line = _clip(low, high, a, b)
     elif op == SIGN:
         line = _sign(low, high)
     else:
         line = _tangent(op, low, high, a)
+    return _padded(line, low, high)
+
+
+@hot_kernel
+def _padded(line: Line, low: float, high: float) -> Line:
+    """Allow for rounding, and lay the line flat if its range alone says more."""
     pad = ROUNDING * (abs(line.low) + abs(line.high))
     least, most = line.low - ROUNDING * abs(line.low), line.high + ROUNDING * abs(line.high)
-    if line.error < (most - least) / 2:
+    if line.error <= (most - least) / 2 < np.inf:
         pad += ROUNDING * abs(line.slope) * (abs(low) + abs(high))
         return Line(line.value, line.slope, line.error + pad, least, most)
     return Line((least + most) / 2, 0.0, (most - least) / 2 + pad, least, most)
@@ -60,7 +66,7 @@ def _defined(op: int, low: float, high: float, exponent: float) -> bool:
         return low >= 0.0
     if op == REAL_POWER:
         return low > 0.0 or (low == 0.0 and exponent > 0.0)
-    if op == TAN:
+    if op == TAN and not -1.5 < low <= high < 1.5:
         return high - low < 3.14 and math.cos(low) * math.cos(high) > 1e-30
     return op != POWER or exponent >= 0.0 or low > 0.0 or high < 0.0
 
@@ -121,12 +127,14 @@ def _tangent(op: int, low: float, high: float, exponent: float) -> Line:
     return Line(value + (above + below) / 2, slope, error, least, most)
 
 
-@kernel
-def _square(low: float, high: float) -> Line:
-    """Enclose x², as `_tangent` would but sooner: every distance constraint needs it."""
+@hot_kernel
+def square(low: float, high: float) -> Line:
+    """Enclose x², as `linearize` would but sooner: every distance constraint needs it."""
     middle, bulge = (low + high) / 2, (high - low) ** 2 / 8
     least = 0.0 if low < 0.0 < high else min(low * low, high * high)
-    return Line(middle * middle + bulge, 2 * middle, bulge, least, max(low * low, high * high))
+    most = max(low * low, high * high)
+    error, value = bulge + 6 * ROUNDING * most, middle * middle + bulge
+    return Line(value, 2 * middle, error, (1.0 - ROUNDING) * least, (1.0 + ROUNDING) * most)
 
 
 @kernel
@@ -155,7 +163,7 @@ def _sign(low: float, high: float) -> Line:
 def _clip(low: float, high: float, floor: float, ceiling: float) -> Line:
     """Enclose what happens to an action: it is clipped, then rounded to single precision."""
     least, most = min(max(low, floor), ceiling), min(max(high, floor), ceiling)
-    slope = (most - least) / (high - low) if high > low else 0.0
+    slope = (most - least) / (high - low) if high > low else 1.0 * (least == low)
     # The chord is farthest from the curve at the two kinks.
     below = -slope * (least - low) if most > least else 0.0
     above = slope * (high - most) if most > least else 0.0

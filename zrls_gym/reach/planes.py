@@ -11,14 +11,16 @@ import numpy as np
 
 from zrls_gym._base.arrays import Floats
 from zrls_gym._base.jit import kernel
+from zrls_gym._base.lanes import LANES, repeated, take, total
 from zrls_gym._base.rounding import ROUNDING
 from zrls_gym.reach.linearization import ATAN2, HYPOT, MIN
 
 
 class Operand(NamedTuple):
-    """A value that is `center + slopes·β ± error`, and also lies in [low, high]."""
+    """A value that is `center + scale·slopes·β ± error`, and also lies in [low, high]."""
 
     center: float
+    scale: float
     slopes: Floats  # (width,)
     error: float
     low: float
@@ -51,9 +53,10 @@ def fit_plane(op: int, x: Operand, y: Operand) -> Plane:
 @kernel
 def _span(a: float, x: Operand, b: float, y: Operand) -> tuple[float, float]:
     """Return the range of a·x + b·y, by the affine forms and by the intervals."""
-    radius = abs(a) * x.error + abs(b) * y.error
-    for g in range(len(x.slopes)):
-        radius += abs(a * x.slopes[g] + b * y.slopes[g])
+    sums, width = repeated(0.0), len(x.slopes)
+    for g in range(0, width, LANES):
+        sums += abs(a * x.scale * take(x.slopes, g, width) + b * y.scale * take(y.slopes, g, width))
+    radius = total(sums) + abs(a) * x.error + abs(b) * y.error
     center = a * x.center + b * y.center
     low = min(a * x.low, a * x.high) + min(b * y.low, b * y.high)
     high = max(a * x.low, a * x.high) + max(b * y.low, b * y.high)
@@ -137,6 +140,6 @@ def _padded(plane: Plane) -> Plane:
     """Allow for rounding, and lay the plane flat if its range alone says more."""
     pad = ROUNDING * (abs(plane.low) + abs(plane.high))
     low, high = plane.low - ROUNDING * abs(plane.low), plane.high + ROUNDING * abs(plane.high)
-    if plane.error < (high - low) / 2:
+    if plane.error <= (high - low) / 2:
         return Plane(plane.a, plane.b, plane.offset, plane.error + pad, low, high)
     return Plane(0.0, 0.0, (low + high) / 2, (high - low) / 2 + pad, low, high)

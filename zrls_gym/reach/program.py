@@ -7,7 +7,7 @@ import numpy as np
 from zrls_gym._base.arrays import Floats, Ints, Records
 from zrls_gym._base.errors import SpecError
 from zrls_gym._base.references import by_reference
-from zrls_gym.reach.linearization import CLIP, LINEAR
+from zrls_gym.reach.linearization import CLIP, LINEAR, SUM, TERM
 from zrls_gym.reach.tape import Instruction, TapeWriter
 from zrls_gym.spec.expressions import Constraint, Expression, Operation, Variable, variables
 from zrls_gym.spec.schema import Spec
@@ -42,8 +42,9 @@ class Program(NamedTuple):
     """A compiled spec.
 
     The tape's registers are, in order: the states, their lags (`prev`), the inputs, one that
-    always holds 0 ± 1, and three sections of instructions, for the constraints, the fallback and
-    the terms. An input's own instruction clips the fallback's result to the action space.
+    always holds 0 ± 1, and sections of instructions: the constraints, the fallback, each escape
+    and the terms. A law's section ends with its inputs, clipped. An input's own instruction is
+    never run, and has its limits.
     """
 
     tape: Records  # (registers,) of INSTRUCTION
@@ -65,6 +66,7 @@ class Program(NamedTuple):
     sensed: bool = False  # whether any state is measured with an error
     # With a state that has no stated noise: the variables, the constrained ones first. Else empty.
     pivots: Ints = np.zeros(0, np.int64)
+    laws: Ints = np.zeros(0, np.int64)  # where each law's section starts, and where the last ends
 
 
 def compile_spec(spec: Spec, low: Floats, high: Floats) -> Program:
@@ -72,7 +74,7 @@ def compile_spec(spec: Spec, low: Floats, high: Floats) -> Program:
     for name in spec.define:
         spec.expression(name, f"define.{name}")
     (safe, rates), home = _safe(spec), _home(spec)
-    fallback = _fallback(spec)
+    laws = _laws(spec)
     terms = [
         [delayed(spec, spec.expression(term, f"model.{s}.terms")) for term in spec.terms(s)]
         for s in spec.states
@@ -80,24 +82,27 @@ def compile_spec(spec: Spec, low: Floats, high: Floats) -> Program:
     noise = {i: _noise(spec, s) for i, s in enumerate(spec.states) if spec.noise(s) is not None}
     modelled = [*(term for row in terms for term in row), *noise.values()]
     last_actions = [Variable(name, 1) for name in rates]
-    carried = _carried(
-        spec, [*(c.expression for c in safe + home), *fallback, *modelled, *last_actions]
-    )
+    steering = [*(tree for law in laws for tree in law), *last_actions]
+    carried = _carried(spec, [*(c.expression for c in safe + home), *steering, *modelled])
 
     writer = TapeWriter([*carried, *(Variable(name) for name in spec.inputs), _ERROR])
     constraints = [(writer.write(c.expression), c.low, c.high, c.scale) for c in safe + home]
-    fallback_start = len(writer)
-    actions = _write_fallback(spec, writer, carried, fallback)
-    rate_rows = []
-    for name, limits in rates.items():
-        j, last = spec.inputs.index(name), writer.variables[Variable(name, 1)]
-        actions[j] = _write_rate_limit(writer, actions[j], last, *limits)
-        rate_rows.append((j, last, *limits))
-    for j, register in enumerate(actions):
-        clip = Instruction(CLIP, register, register, low[j], high[j])
-        writer.instructions[len(carried) + j] = clip
-    writer.forget(fallback_start)
-    terms_start = len(writer)
+    rate_rows = [
+        (spec.inputs.index(name), writer.variables[Variable(name, 1)], *limits)
+        for name, limits in rates.items()
+    ]
+    starts, actions = [len(writer)], []
+    for law in laws:
+        sent = _write_law(spec, writer, carried, law)
+        for j, last, least, most in rate_rows:
+            sent[j] = _write_rate_limit(writer, sent[j], last, least, most)
+        for j, register in enumerate(sent):
+            clip = Instruction(CLIP, register, register, low[j], high[j])
+            writer.instructions[len(carried) + j] = clip
+            writer.append(clip)
+        writer.forget(starts[0])
+        starts.append(len(writer))
+        actions += sent
     term_registers = np.zeros((len(terms), max(1, *map(len, terms))), np.int64)
     for i, row in enumerate(terms):
         term_registers[i, : len(row)] = [writer.write(term) for term in row]
@@ -114,8 +119,8 @@ def compile_spec(spec: Spec, low: Floats, high: Floats) -> Program:
         noise=np.array(noise_registers, dtype=np.int64),
         n_inputs=len(spec.inputs),
         n_safe=len(safe),
-        fallback_start=fallback_start,
-        terms_start=terms_start,
+        fallback_start=starts[0],
+        terms_start=starts[-1],
         horizon=spec.steps_ahead,
         warm_up=max((used.lag for tree in modelled for used in variables(tree)), default=0),
         forgetting=spec.forgetting,
@@ -124,6 +129,7 @@ def compile_spec(spec: Spec, low: Floats, high: Floats) -> Program:
         delay=spec.delay,
         sensed=any(spec.sensor.values()),
         pivots=_pivots(carried, safe) if len(noise) < len(terms) else np.zeros(0, np.int64),
+        laws=np.array(starts, np.int64),
     )
     if spec.uses_lqr:
         set_feedback(program, np.zeros((len(low), len(carried))), rest_action(spec, low, high))
@@ -142,7 +148,7 @@ def set_feedback(program: Program, gain: Floats, offset: Floats) -> None:
     section["b"], section["c"][:, 0] = gain, offset
 
 
-def _write_fallback(
+def _write_law(
     spec: Spec, writer: TapeWriter, carried: list[Variable], laws: list[Expression]
 ) -> list[int]:
     """Write each input's law. It reads measurements, whose error is new at every step."""
@@ -160,11 +166,12 @@ def _write_fallback(
 def _write_sum(writer: TapeWriter, registers: list[int]) -> int:
     """Write a sum, for `set_feedback` to give its weights.
 
-    They start at 1, so that an angle in the sum is known to make it jump at ±π.
+    Each instruction names the one before, so that an angle in the sum is known to jump at ±π.
     """
     total = 0
     for k, register in enumerate(registers):
-        total = writer.append(Instruction(LINEAR, total, register, float(k > 0), 1.0))
+        op = SUM if k == len(registers) - 1 else TERM
+        total = writer.append(Instruction(op, total, register, k + 1.0))
     return total
 
 
@@ -201,14 +208,15 @@ def _home(spec: Spec) -> list[Constraint]:
     return found
 
 
-def _fallback(spec: Spec) -> list[Expression]:
+def _laws(spec: Spec) -> list[list[Expression]]:
+    """Return each input's expression in the fallback, and then in each escape."""
     if not isinstance(spec.fallback, dict):
-        return [spec.rest.get(name, 0.0) for name in spec.inputs]
+        return [[spec.rest.get(name, 0.0) for name in spec.inputs]]
     laws = []
-    for name in spec.inputs:
-        place = f"fallback.{name}"
-        laws.append(spec.expression(spec.fallback[name], place))
-        _refuse_inputs(spec, laws[-1], place)
+    for key, table in spec.laws.items():
+        laws.append([spec.expression(table[name], f"{key}.{name}") for name in spec.inputs])
+        for name, tree in zip(spec.inputs, laws[-1], strict=True):
+            _refuse_inputs(spec, tree, f"{key}.{name}")
     return laws
 
 

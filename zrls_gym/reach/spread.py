@@ -11,6 +11,7 @@ import numpy as np
 
 from zrls_gym._base.arrays import Floats
 from zrls_gym._base.jit import kernel
+from zrls_gym._base.rows import clear, dot
 from zrls_gym.models.model_set import DEVIATIONS, ModelSet, likeness
 from zrls_gym.reach.program import CALIBRATED, Program
 
@@ -23,34 +24,31 @@ def gather(program: Program, generators: Floats, first: int, covariance: Floats)
     """Write the covariance of the generators from `first` on, in the order of the pivots."""
     pivots = program.pivots
     for a in range(len(pivots)):
-        own = generators[pivots[a]]
+        own = generators[pivots[a]][first:]
         for b in range(a + 1):
-            other, total = generators[pivots[b]], 0.0
-            for g in range(first, first + len(pivots)):
-                total += own[g] * other[g]
-            covariance[a, b] = total
+            covariance[a, b] = dot(own, generators[pivots[b]][first:], len(pivots))
 
 
 @kernel
-def add_errors(program: Program, model: ModelSet, added: Floats, covariance: Floats) -> None:
-    """Add one step's errors, of spread `added` by state, correlated as they have lately been."""
-    pivots, scatter = program.pivots, model.scatter
+def add_errors(program: Program, model: ModelSet, covariance: Floats, shared: Floats) -> None:
+    """Add one step's errors, whose spreads are `covariance[-1]`, correlated as they lately were."""
+    pivots, scatter, added = program.pivots, model.scatter, covariance[-1]
     for a in range(len(pivots)):
-        i = pivots[a]
+        i, shared[a] = pivots[a], 0.0
         if i < len(scatter) and program.noise[i] == CALIBRATED:
             covariance[a, a] += added[i] ** 2
+            if scatter[i, i] > 0.0:
+                # Only the noise is shared, and not the doubt about each state's own model.
+                shared[a] = min(added[i], model.outputs[i].slack) / math.sqrt(scatter[i, i])
             for b in range(a):
-                j = pivots[b]
-                if j < len(scatter) and scatter[i, i] * scatter[j, j] > 0.0:
-                    both = scatter[max(i, j), min(i, j)] / math.sqrt(scatter[i, i] * scatter[j, j])
-                    # Only the noise is shared, and not the doubt about each state's own model.
-                    own, other = model.outputs[i].slack, model.outputs[j].slack
-                    covariance[a, b] += _TRUST * both * min(added[i], own) * min(added[j], other)
+                if shared[b] > 0.0:
+                    both = scatter[max(i, pivots[b]), min(i, pivots[b])]
+                    covariance[a, b] += _TRUST * both * shared[a] * shared[b]
 
 
 @kernel
 def persistence(model: ModelSet, i: int, ahead: float) -> float:
-    """Return the factor on a step's error for its likeness to those of the steps before it.
+    """Return the factor on the variance of a step's error, for its likeness to those before it.
 
     Errors with a correlation ρ from step to step add 1 + 2·(ρ + ρ² + …) to the variance of a sum.
     """
@@ -58,7 +56,7 @@ def persistence(model: ModelSet, i: int, ahead: float) -> float:
     # What the spread has beyond the fit's own deviations is there for bursts, which last.
     bursts = 1.0 - DEVIATIONS**2 * output.variance / output.slack**2 if output.slack > 0.0 else 0.0
     rho = min(max(_BURSTS * likeness(model, i), bursts), 0.99)
-    return math.sqrt(1.0 + 2 * rho * (1.0 - rho ** (ahead - 1.0)) / (1.0 - rho))
+    return float(1.0 + 2 * rho * (1.0 - rho ** int(ahead - 1.0)) / (1.0 - rho))
 
 
 @kernel
@@ -66,15 +64,13 @@ def append_root(program: Program, covariance: Floats, generators: Floats, first:
     """Write a covariance's Cholesky factor as the generators from `first` on; return the width."""
     pivots = program.pivots
     for a in range(len(pivots)):
-        row = generators[pivots[a], first:]
-        for b in range(a + 1):
-            other, rest = generators[pivots[b], first:], covariance[a, b]
-            for g in range(b):
-                rest -= row[g] * other[g]
-            if b < a:
-                row[b] = rest / other[b] if other[b] > 0.0 else 0.0
-            else:
-                row[b] = 0.0 if rest <= 1e-12 * covariance[a, a] < np.inf else np.sqrt(rest)
-        for b in range(a + 1, len(pivots)):
-            row[b] = 0.0
+        clear(generators[pivots[a]], first, first + len(pivots))
+    for b in range(len(pivots)):
+        own = generators[pivots[b]][first:]
+        rest = covariance[b, b] - dot(own, own, b)
+        own[b] = 0.0 if rest <= 1e-12 * covariance[b, b] < np.inf else np.sqrt(rest)
+        inverse = 1.0 / own[b]
+        for a in range(b + 1, len(pivots) if own[b] > 0.0 else 0):
+            row = generators[pivots[a]][first:]
+            row[b] = (covariance[a, b] - dot(row, own, b)) * inverse
     return first + len(pivots)

@@ -10,6 +10,7 @@ import numpy as np
 
 from zrls_gym._base.arrays import Floats, Records
 from zrls_gym._base.jit import hot_kernel, kernel
+from zrls_gym._base.rows import clear, scale
 from zrls_gym.models.model_set import ModelSet
 from zrls_gym.reach.change import Change as Change
 from zrls_gym.reach.change import expect, noise_bound
@@ -17,6 +18,7 @@ from zrls_gym.reach.choices import enclose_choice, nearest_choice
 from zrls_gym.reach.enclosure import run_tape, store
 from zrls_gym.reach.program import CALIBRATED, Program
 from zrls_gym.reach.spread import add_errors, append_root, gather, persistence
+from zrls_gym.reach.tangents import NEGLIGIBLE
 from zrls_gym.reach.workspace import Reach as Reach
 from zrls_gym.reach.workspace import empty_reach as empty_reach
 from zrls_gym.sets.reduction import reduce_generators
@@ -38,17 +40,14 @@ def start(program: Program, reach: Reach, point: Floats, spread: Floats) -> int:
 
     An empty `spread` stands for zeros.
     """
-    width = len(point) - len(reach.center)  # a literal 0 would have Numba compile callees twice
+    width = reach.tangents
     for i in range(len(point)):
         reach.center[i] = point[i]
+        clear(reach.generators[i], 0, width + len(spread) + len(program.pivots))
     for i in range(len(spread)):
         if spread[i] > 0.0:
-            for row in range(len(point)):
-                reach.generators[row, width] = spread[i] if row == i else 0.0
+            reach.generators[i, width] = spread[i]
             width += 1
-    for g in range(width, width + len(program.pivots)):
-        for row in range(len(point)):
-            reach.generators[row, g] = 0.0
     width += len(program.pivots)
     load_state(program, reach, width)
     return width
@@ -60,11 +59,9 @@ def load_state(program: Program, reach: Reach, width: int) -> None:
     values, slopes = reach.registers
     size = len(reach.center)
     for i in range(size):
-        spread = 0.0
-        for g in range(width):
-            slopes[i, g] = reach.generators[i, g]
-            spread += abs(slopes[i, g])
-        store(values[i], reach.center[i], spread, 0.0)
+        spread = scale(slopes[i], 1.0, reach.generators[i], width)
+        store(values[i], reach.center[i], 0.0 if spread < NEGLIGIBLE else spread, 0.0)
+        values[i].scale = spread != 0.0
     for i in range(size):
         variable = program.variables[i]
         angle = values[variable.angle]
@@ -82,26 +79,26 @@ def load_action(program: Program, reach: Reach, action: Floats, width: int) -> N
     for j in range(program.n_inputs):
         register = len(reach.center) + j
         store(values[register], action[j], 0.0, 0.0)
-        for g in range(width):
-            slopes[register, g] = 0.0
+        clear(slopes[register], 0, width)
+        values[register].scale = 0.0
 
 
 @kernel
 def load_fallback(program: Program, reach: Reach, width: int) -> None:
     """Make the inputs the fallback's, which vary over the set."""
-    _load_law(program, reach, width)
+    load_law(program, reach, width, 0)
     if len(program.choices):
         enclose_choice(program, reach.registers, width)
 
 
 @hot_kernel
-def load_plan(program: Program, reach: Reach, width: int) -> int:
+def load_plan(program: Program, reach: Reach, width: int, law: int) -> int:
     """Make the inputs those of a plan, and return its row of `program.choices`, or else -1.
 
-    A plan follows the fallback. But a feedback that switches between a few actions would tear the
-    set apart, so there it takes the one action that the fallback picks at the centre.
+    A plan follows a law. But a feedback that switches between a few actions would tear the set
+    apart, so there it takes the one action that the law picks at the centre.
     """
-    _load_law(program, reach, width)
+    load_law(program, reach, width, law)
     if not len(program.choices):
         return -1
     row = nearest_choice(program, reach.registers.values)
@@ -110,10 +107,14 @@ def load_plan(program: Program, reach: Reach, width: int) -> int:
 
 
 @hot_kernel
-def _load_law(program: Program, reach: Reach, width: int) -> None:
-    first = len(reach.center)
-    run_tape(program.tape, reach.registers, program.fallback_start, program.terms_start, width)
-    run_tape(program.tape, reach.registers, first, first + program.n_inputs, width)
+def load_law(program: Program, reach: Reach, width: int, law: int) -> None:
+    """Make the inputs those of a law: 0 is the fallback's, and the escapes' follow."""
+    values, stop = reach.registers.values, program.laws[law + 1]
+    run_tape(program.tape, reach.registers, program.laws[law], stop, width)
+    apart = stop - program.n_inputs - len(reach.center)
+    for result in range(stop - program.n_inputs, stop):
+        values[result - apart] = values[result]
+        values[result - apart].back -= apart
 
 
 @kernel
@@ -128,26 +129,25 @@ def advance(
     n_states, size = len(program.noise), len(reach.center)
     run_tape(program.tape, reach.registers, program.terms_start, len(program.tape), width)
     for i in range(size):
-        for g in range(width, width + size):
-            reach.generators[i, g] = 0.0
+        clear(reach.generators[i], width, width + size)
     grown = width
     for i in range(n_states):
         change = expect(program, model, reach, i, width, ahead)
         reach.center[i] += change.center
         noise = noise_bound(model.outputs[i], change.stated_noise)
         if program.noise[i] == CALIBRATED:
-            fresh = math.hypot(change.radius, noise) * persistence(model, i, ahead)
-            reach.covariance[-1, i] = doubt * math.hypot(fresh, change.remainder)
+            fresh = (change.radius**2 + noise**2) * persistence(model, i, ahead)
+            reach.covariance[-1, i] = doubt * math.sqrt(fresh + change.remainder**2)
         else:
             reach.generators[i, grown] = doubt * (change.radius + change.remainder + noise)
             grown += reach.generators[i, grown] != 0.0
     for i in range(n_states, size):
         source = program.variables[i].source
-        reach.center[i] = values[source].center
-        for g in range(width):
-            reach.generators[i, g] = slopes[source, g]
-        if source >= size:
-            reach.generators[i, grown] = doubt * values[source].error
+        value = values[source]
+        reach.center[i] = value.center
+        scale(reach.generators[i], value.scale, slopes[source - value.back], width)
+        if source >= size and value.error != 0.0:
+            reach.generators[i, grown] = doubt * value.error
             grown += 1
     wrap_angles(program.variables, reach.center)
     grown = _compress(program, model, reach, width, grown)
@@ -161,14 +161,14 @@ def _compress(program: Program, model: ModelSet, reach: Reach, width: int, grown
     generators, size, calibrated = reach.generators, len(reach.center), len(program.pivots)
     if calibrated:
         gather(program, generators, width - size, reach.covariance)
-        add_errors(program, model, reach.covariance[-1], reach.covariance)
+        add_errors(program, model, reach.covariance, reach.scratch)
         for i in range(size):
             for g in range(width, grown):
                 generators[i, g - size] = generators[i, g]
         grown -= size
     capacity = generators.shape[1]
     if grown + calibrated + size > capacity:
-        grown = reduce_generators(generators, size, grown, capacity // 2)
+        grown = reduce_generators(generators, size, grown, capacity // 2, reach.tangents)
     return append_root(program, reach.covariance, generators, grown) if calibrated else grown
 
 

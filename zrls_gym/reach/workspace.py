@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from zrls_gym._base.arrays import Floats
+from zrls_gym._base.arrays import Floats, Ints
 from zrls_gym._base.references import by_reference
 from zrls_gym.reach.enclosure import VALUE, Registers
 from zrls_gym.reach.program import Program
@@ -21,14 +21,28 @@ class Reach(NamedTuple):
     # The calibrated errors' covariance, with what a step adds to each state as its last row.
     covariance: Floats = np.zeros((0, 0))
     scratch: Floats = np.zeros(0)  # (capacity,)
+    # The rows of slopes of one output's terms, and what each is weighted by.
+    rows: Ints = np.zeros(0, np.int64)
+    weights: Floats = np.zeros(0)
+    deviations: Floats = np.zeros(0)  # (states,) of the calibrated fits, as last worked out
+    tangents: int = 0  # how many of the first generators are kept for `tangents.seed`
 
 
-def empty_reach(program: Program, least: int = 64) -> Reach:
+def empty_reach(program: Program, least: int = 64, tangents: int = 0) -> Reach:
     """Return the arrays that a tube of this program needs, with room for `least` generators."""
-    size, length = len(program.variables), len(program.tape)
-    capacity = max(least, 6 * size)
+    size, length, terms = len(program.variables), len(program.tape), program.terms.shape[1]
+    capacity = max(least, 6 * size) + 2 * tangents
     registers = Registers(np.zeros(length, VALUE), np.zeros((length, capacity)))
-    registers.values[size + program.n_inputs] = (0.0, 1.0, 1.0, -1.0, 1.0)
-    phi, covariance = np.zeros(program.terms.shape[1]), np.zeros((len(program.pivots) + 1, size))
-    generators = np.zeros((size, capacity))
-    return Reach(np.zeros(size), generators, registers, phi, covariance, np.zeros(capacity))
+    registers.values[["error", "radius", "low", "high"]][size + program.n_inputs] = (1, 1, -1, 1)
+    return Reach(
+        center=np.zeros(size),
+        generators=np.zeros((size, capacity)),
+        registers=registers,
+        phi=np.zeros(terms),
+        covariance=np.zeros((len(program.pivots) + 1, size)),
+        scratch=np.zeros(capacity),
+        rows=np.zeros(terms, np.int64),
+        weights=np.zeros(terms),
+        deviations=np.zeros(len(program.noise)),
+        tangents=tangents,
+    )

@@ -8,34 +8,42 @@ covariance, in which the set is round and a box fits it well.
 import numpy as np
 
 from zrls_gym._base.arrays import Floats
-from zrls_gym._base.jit import allocating_kernel, kernel
+from zrls_gym._base.jit import allocating_kernel, hot_kernel, kernel
+from zrls_gym._base.lanes import LANES, above, larger, put, repeated, take, total
+from zrls_gym._base.rows import add, dot, scale
 
 
 @allocating_kernel
-def reduce_generators(generators: Floats, rows: int, size: int, target: int) -> int:
+def reduce_generators(
+    generators: Floats, rows: int, size: int, target: int, pinned: int = 0
+) -> int:
     """Enclose `generators[:rows, :size]` in `target` columns, in place, and return `target`.
 
-    `rows <= target <= size` must hold. The last `rows` of the new columns are the box.
+    `pinned + rows <= target <= size` must hold. The first `pinned` columns stay as they are, and
+    the last `rows` of the new ones are the box.
     """
-    basis, whitened = np.empty((rows, rows)), np.empty((rows, size))
-    loss, box = np.empty(size), np.empty(rows)
+    basis, whitened = np.empty((rows, rows)), np.empty((rows + 2, size))
+    loss, boxed, order = whitened[rows], whitened[rows + 1], np.empty(size, np.int64)
     whiten(generators, basis, whitened)
-    _boxing_loss(whitened, loss)
-    for i in range(rows):
-        box[i] = 0.0
+    _boxing_loss(whitened, rows, loss)
+    for g in range(pinned):
+        loss[g] = np.inf
     kept = 0
     for g in range(size):
-        if kept < target - rows and _rank(loss, g) < target - rows:
-            for i in range(rows):
-                generators[i, kept] = generators[i, g]
-            kept += 1
-        else:
-            for i in range(rows):
-                box[i] += abs(whitened[i, g])
+        keeps = (kept < target - rows) & (_rank(loss, g) < target - rows)
+        order[kept], boxed[g] = g, not keeps
+        kept += keeps
     for i in range(rows):
-        for j in range(rows):
-            generators[i, kept + j] = basis[i, j] * box[j]
-    return kept + rows
+        for g in range(kept):
+            generators[i, g] = generators[i, order[g]]
+    for j in range(rows):
+        sums = repeated(0.0)
+        for g in range(0, size, LANES):
+            sums += abs(take(whitened[j], g, size)) * take(boxed, g, size)
+        side = total(sums)
+        for i in range(rows):
+            generators[i, kept + j] = basis[i, j] * side
+    return int(kept + rows)
 
 
 @kernel
@@ -44,41 +52,37 @@ def whiten(generators: Floats, basis: Floats, whitened: Floats) -> None:
 
     Gram-Schmidt on G gives the Cholesky factor of G·Gᵀ without squaring its condition number.
     """
-    rows, size = whitened.shape
+    rows, size = len(basis), whitened.shape[1]
     for i in range(rows):
-        for g in range(size):
-            whitened[i, g] = generators[i, g]
-        for j in range(i):
-            along = 0.0
-            for g in range(size):
-                along += whitened[i, g] * whitened[j, g]
-            for g in range(size):
-                whitened[i, g] -= along * whitened[j, g]
-            basis[i, j], basis[j, i] = along, 0.0
-        square = 0.0
-        for g in range(size):
-            square += whitened[i, g] * whitened[i, g]
-        basis[i, i] = np.sqrt(square)
-        scale = 1.0 / basis[i, i] if square > 0.0 else 0.0
-        for g in range(size):
-            whitened[i, g] *= scale
+        scale(whitened[i], 1.0, generators[i], size)
+    for j in range(rows):
+        own = whitened[j]
+        basis[j, j] = np.sqrt(dot(own, own, size))
+        scale(own, 1.0 / basis[j, j] if basis[j, j] > 0.0 else 0.0, own, size)
+        for i in range(j + 1, rows):
+            basis[i, j], basis[j, i] = dot(whitened[i], own, size), 0.0
+            if basis[i, j] != 0.0:
+                add(whitened[i], -basis[i, j], own, size)
 
 
 @kernel
-def _boxing_loss(whitened: Floats, loss: Floats) -> None:
+def _boxing_loss(whitened: Floats, rows: int, loss: Floats) -> None:
     """Score each column by ‖g‖₁ - ‖g‖∞, which is 0 for one that a box holds exactly."""
-    for g in range(whitened.shape[1]):
-        total = largest = 0.0
-        for i in range(whitened.shape[0]):
-            total += abs(whitened[i, g])
-            largest = max(largest, abs(whitened[i, g]))
-        loss[g] = total - largest
+    size = len(loss)
+    for g in range(0, size, LANES):
+        sums = largest = repeated(0.0)
+        for i in range(rows):
+            block = abs(take(whitened[i], g, size))
+            sums, largest = sums + block, larger(largest, block)
+        put(loss, g, size, sums - largest)
+    for g in range(size):
+        loss[g] += (size - g) * 1e-15  # of equals, the earlier ranks first
 
 
-@kernel
-def _rank(loss: Floats, column: int) -> int:
-    """Count the columns that come before this one, by falling loss and then by position."""
-    own, rank = loss[column], 0
-    for g in range(len(loss)):
-        rank += (loss[g] > own) | ((loss[g] == own) & (g < column))
-    return rank
+@hot_kernel
+def _rank(loss: Floats, column: int) -> float:
+    """Count the columns whose loss is greater than this one's."""
+    counts, own = repeated(0.0), repeated(loss[column])
+    for g in range(0, len(loss), LANES):
+        counts += above(take(loss, g, len(loss)), own)
+    return total(counts)

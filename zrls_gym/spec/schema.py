@@ -69,6 +69,7 @@ class Spec(BaseModel):
     fallback: Annotated[
         dict[str, float | str] | Literal["lqr"] | None, PlainValidator(values.fallback)
     ] = None
+    escapes: Annotated[tuple[dict[str, float | str], ...], PlainValidator(values.escapes)] = ()
     rest: dict[str, Annotated[float, PlainValidator(values.number)]] = {}
     horizon: Annotated[int, PlainValidator(values.count(MAX_HORIZON))] | None = None
     order: Annotated[int, PlainValidator(values.count(MAX_ORDER))] = 10
@@ -133,6 +134,12 @@ class Spec(BaseModel):
         """Whether the fallback is learned feedback, as it is by default when there is no home."""
         default = self.fallback is None and self.safe and not self.home
         return self.fallback == "lqr" or bool(default)
+
+    @property
+    def laws(self) -> dict[str, dict[str, float | str]]:
+        """The fallback, if it is written out, and the escapes, by their places in the spec."""
+        first = {"fallback": self.fallback} if isinstance(self.fallback, dict) else {}
+        return first | {f"escapes[{index}]": law for index, law in enumerate(self.escapes)}
 
     @property
     def steps_ahead(self) -> int:
@@ -201,11 +208,13 @@ class Spec(BaseModel):
                 raise SpecError(f"model.{name}: a given state is never learned: remove its table")
         _check_known("units", self.units, names)
         _check_known("rest", self.rest, names)
-        if isinstance(self.fallback, dict):
-            _check_known("fallback", self.fallback, self.inputs)
+        if self.escapes and "fallback" not in self.laws:
+            raise SpecError("escapes: they need a fallback that is written out: give it as a table")
+        for place, law in self.laws.items():
+            _check_known(place, law, self.inputs)
             for name in self.inputs:
-                if name not in self.fallback:
-                    raise SpecError(f"fallback: the input {name!r} is missing: add {name} = 0")
+                if name not in law:
+                    raise SpecError(f"{place}: the input {name!r} is missing: add {name} = 0")
         for state, output in self.model.items():
             terms = self.terms(state)
             if isinstance(output.drift, dict):

@@ -10,6 +10,7 @@ from pydantic import BaseModel
 
 MAX_TERMS = 96
 MAX_ACTIONS = 4096
+MAX_ESCAPES = 8
 
 _LISTS = (list, tuple, np.ndarray)
 
@@ -123,6 +124,19 @@ def fallback(value: Any) -> dict[str, float | str] | str | None:
         return value
     if not isinstance(value, Mapping):
         raise ValueError(f'{value!r:.40} is not allowed: give {{ input = "expression" }} or "lqr"')
+    return _law(value)
+
+
+def escapes(value: Any) -> tuple[dict[str, float | str], ...]:
+    """A list of tables like the fallback's."""
+    if not (isinstance(value, _LISTS) and all(isinstance(law, Mapping) for law in value)):
+        raise ValueError(f'{value!r:.40} is not allowed: give [{{ input = "expression" }}]')
+    if len(value) > MAX_ESCAPES:
+        raise ValueError(f"it has {len(value):,} entries: the limit is {MAX_ESCAPES}")
+    return tuple(map(_law, value))
+
+
+def _law(value: Mapping[str, Any]) -> dict[str, float | str]:
     return {
         name: value[name] if isinstance(value[name], str) else number(value[name])
         for name in texts(list(value))

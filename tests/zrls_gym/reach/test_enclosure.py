@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 from zrls_gym import Learner, SpecError, Zonotope
 from zrls_gym.paper import reach_known_nonlinear
 from zrls_gym.reach import tube
+from zrls_gym.reach.enclosure import slopes_of
 
 UNARY = ("sin", "cos", "tan", "exp", "log", "sqrt", "abs", "tanh", "sign")
 PAIRED = {"min": np.minimum, "max": np.maximum, "hypot": np.hypot, "atan2": np.arctan2}
@@ -70,8 +71,8 @@ def enclose(text, region):
     """Return the register of an expression over a set, and its slopes."""
     learner, room = load(f"{text} <= 1", region)
     register = learner.program.constraints["register"][0]
-    values, slopes = learner.reach.registers
-    return values[register], slopes[register, : region.generators.shape[1]], room
+    slopes = slopes_of(learner.reach.registers, register)[: region.generators.shape[1]]
+    return learner.reach.registers.values[register], slopes, room
 
 
 def check(expression, region, rng):

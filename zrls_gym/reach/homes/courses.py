@@ -8,6 +8,7 @@ import numpy as np
 from zrls_gym._base.arrays import Floats, Records
 from zrls_gym._base.jit import kernel
 from zrls_gym._base.rounding import ROUNDING
+from zrls_gym._base.rows import scale
 from zrls_gym.models.model_set import ModelSet, interval
 from zrls_gym.reach.program import CALIBRATED, Program
 from zrls_gym.reach.tube import (
@@ -143,9 +144,10 @@ def _trim(program: Program, reach: Reach, constraint: Records) -> None:
     it, and ranges only as far as the constraint lets it. So a curved home needs far fewer pieces.
     """
     value, size = reach.registers.values[constraint.register], len(reach.center)
-    slopes, pivot, spread = reach.registers.slopes[constraint.register], 0, 0.0
+    slopes, pivot = reach.scratch, 0
+    own = reach.registers.slopes[constraint.register - value.back]
+    spread = scale(slopes, value.scale, own, size)
     for g in range(size):
-        spread += abs(slopes[g])
         if abs(slopes[g]) > abs(slopes[pivot]):
             pivot = g
     error = value.error + 1e3 * ROUNDING * (abs(value.center) + spread)

@@ -114,9 +114,8 @@ def _move(program: Program, reach: Reach, trials: Trials, k: int, marks: Marks) 
     """Take one step from the loaded point."""
     values, size, n_states = reach.registers.values, len(reach.center), len(program.noise)
     _, middle, true, seen, action = marks
-    width = size - len(program.variables)  # a literal 0 would have Numba compile callees twice
-    load_action(program, reach, action, width)
-    run_tape(program.tape, reach.registers, program.terms_start, len(program.tape), width)
+    load_action(program, reach, action, 0)
+    run_tape(program.tape, reach.registers, program.terms_start, len(program.tape), 0)
     for i in range(size - 1, n_states - 1, -1):
         source = program.variables[i].source
         true[i] = values[source].center
