@@ -21,8 +21,8 @@ PERIOD = 0.1  # s
 WHEELBASE = 0.24  # m
 MAX_FORWARD, MAX_REVERSE = 1.0, 0.5  # m/s
 MAX_STEERING = 0.45  # rad
-STAND_OFF = 0.009  # m of clearance in which every plan must stop
-_WIDE_CRAWL, _WIDE_STAND_OFF = 0.02, 0.03  # m/s and m: a home that a noisy sensor can tell
+STAND_OFF = 0.01  # m of clearance in which every plan must stop
+_WIDE_CRAWL, _WIDE_STAND_OFF = 0.02, 0.03  # m/s and m: home, with sensor error or delay
 _NOISE = np.array([0.002, 0.002, 0.005, 0.01])  # for each m/s
 
 
@@ -96,11 +96,16 @@ def _drive(
 
 
 def car_spec(arena: Arena, exact: bool = True) -> dict[str, Any]:
-    """Return the simulated car's spec in an arena, for sensors that are `exact` or not."""
+    """Return the simulated car's spec in an arena.
+
+    A car that is not `exact` has sensor error or delay. It only coasts, since braking on a wrong or
+    an old speed would overshoot, and to a wider home.
+    """
     spec = packaged_spec("car")
     spec["safe"] = arena.constraints(FOOTPRINT)
     if not exact:
         spec["home"] = [f"{-_WIDE_CRAWL} <= v <= {_WIDE_CRAWL}"]
+        del spec["escapes"]
     spec["home"] += arena.constraints(FOOTPRINT + (STAND_OFF if exact else _WIDE_STAND_OFF))
     return spec
 
@@ -129,7 +134,9 @@ class Car(Simulation):
     ) -> None:
         self.task = GoalTask(Arena.from_dict(arena or {}), count)
         spans = np.array([*2 * self.task.arena.half_size, 2 * np.pi, MAX_FORWARD + MAX_REVERSE])
-        stated = car_spec(self.task.arena, exact=np.array_equal(sensor, 0))
+        stated = car_spec(
+            self.task.arena, exact=np.array_equal(sensor, 0) and np.array_equal(delay, 0)
+        )
         spec = with_sensor_and_delay("car", stated, spans, sensor, delay)
         super().__init__(count, spec, drift, noise)
         self.observation_space = self.task.observation_space

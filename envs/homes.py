@@ -15,8 +15,6 @@ def adapt(name: str, spec: dict[str, Any]) -> dict[str, Any]:
         return spec
     # A tube waits for the actions on their way, and must then stay home for as long again.
     adapted = {**spec, "horizon": spec["horizon"] + 2 * delay}
-    # Braking on a speed that is some steps old would overshoot.
-    adapted.pop("escapes", None)
     if name == "cstr":
         # From the edge of home, a few steps of lukewarm coolant would set off a runaway.
         adapted["rest"] = dict(spec["fallback"])

@@ -1,8 +1,10 @@
 """Many safety filters, stepped together."""
 
 import copy
+import functools
+import os
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor, wait
 from typing import Any
 
 import numba
@@ -23,7 +25,7 @@ from zrls_gym.shields.station import (
     observe_rows,
 )
 
-_COPIES_A_THREAD = 64  # with fewer, starting a thread costs more than it saves
+_COPIES_A_THREAD = 64  # with fewer, waking a thread costs more than it saves
 
 
 class FilterBatch:
@@ -103,8 +105,17 @@ class FilterBatch:
             kernel(self._stations, copies, *rows)
             return
         own, *others = np.array_split(copies, threads)
-        with ThreadPoolExecutor(len(others)) as pool:
-            calls = [pool.submit(kernel, self._stations, share, *rows) for share in others]
+        pool = _pool(os.getpid())
+        calls = [pool.submit(kernel, self._stations, share, *rows) for share in others]
+        try:
             kernel(self._stations, own, *rows)
+        finally:
+            wait(calls)
         for call in calls:
             call.result()
+
+
+@functools.cache
+def _pool(process: int) -> ThreadPoolExecutor:
+    """Return the threads that all batches of a process share. A fork would inherit dead ones."""
+    return ThreadPoolExecutor(numba.config.NUMBA_NUM_THREADS, "zrls-gym")

@@ -1,7 +1,8 @@
 """A Gymnasium vector env, as the `VecEnv` that Stable-Baselines3 requires."""
 
 import time
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
+from itertools import repeat
 from typing import Any
 
 import gymnasium as gym
@@ -30,7 +31,8 @@ class SB3VecEnv(VecEnv):
     """Lets SB3 train on a Gymnasium vector env, shielded or not, in same-step autoreset mode.
 
     It also does `Monitor`'s job: an episode's last `info` has `"episode"`, whose return `"r"`
-    leaves out a shield's intervention penalty.
+    leaves out a shield's intervention penalty. With `keys`, the other steps' `info` has only
+    those, which saves much of a cheap env's time.
 
     >>> from stable_baselines3 import PPO
     >>> from zrls_gym import VectorShield
@@ -38,7 +40,11 @@ class SB3VecEnv(VecEnv):
     >>> model = PPO("MlpPolicy", SB3VecEnv(VectorShield(envs)), n_steps=8).learn(64)
     """
 
-    def __init__(self, envs: gym.vector.VectorEnv[Any, Any, Any]) -> None:
+    _keys: list[str] | None = None
+
+    def __init__(
+        self, envs: gym.vector.VectorEnv[Any, Any, Any], keys: Iterable[str] | None = None
+    ) -> None:
         if not isinstance(envs, gym.vector.VectorEnv):
             raise InputError(f"{envs!r:.60} is not a vector env: give one from gym.make_vec")
         if envs.metadata.get("autoreset_mode") != AutoresetMode.SAME_STEP:
@@ -52,6 +58,7 @@ class SB3VecEnv(VecEnv):
         self._returns = np.zeros(self.num_envs)
         self._lengths = np.zeros(self.num_envs, np.int64)
         self._start = time.monotonic()
+        self._keys = None if keys is None else [*keys, "final_info", "final_obs"]
 
     def reset(self) -> VecEnvObs:
         """Reset every copy, with what was given to `seed` and `set_options` since the last time."""
@@ -76,6 +83,9 @@ class SB3VecEnv(VecEnv):
         observations, rewards, terminated, truncated, batched = self.envs.step(self._actions)
         self._returns += rewards
         self._lengths += 1
+        if self._keys is not None:
+            wanted = (mark + key for key in self._keys for mark in ("", "_"))
+            batched = {key: batched[key] for key in wanted if key in batched}
         infos, ended = _unbatch(batched, self.num_envs), terminated | truncated
         for index in np.flatnonzero(ended).tolist():
             first = self.reset_infos[index] = infos[index]
@@ -160,7 +170,8 @@ class SB3VecEnv(VecEnv):
 
 def _unbatch(infos: Mapping[str, Any], count: int) -> list[dict[str, Any]]:
     """Return one dict a copy, with Python scalars, from arrays and their "_key" masks."""
-    rows: list[dict[str, Any]] = [{} for _ in range(count)]
+    shared: dict[str, Any] = {}
+    partial = []
     for key, values in infos.items():
         if key.startswith("_") and key[1:] in infos:
             continue
@@ -170,9 +181,11 @@ def _unbatch(infos: Mapping[str, Any], count: int) -> list[dict[str, Any]]:
             values = values.tolist()
         mask = infos.get(f"_{key}")
         if mask is None or mask.all():
-            for row, value in zip(rows, values, strict=True):
-                row[key] = value
+            shared[key] = values
         else:
-            for index in np.flatnonzero(mask).tolist():
-                rows[index][key] = values[index]
+            partial += [(index, key, values[index]) for index in np.flatnonzero(mask).tolist()]
+    columns = zip(*shared.values(), strict=True) if shared else [()] * count
+    rows = list(map(dict, map(zip, repeat(shared), columns)))
+    for index, key, value in partial:
+        rows[index][key] = value
     return rows

@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.logger import Logger, TensorBoardOutputFormat
+from torch.distributions import Distribution
 
 from zrls_gym._base.files import PathLike
 from zrls_gym.experiments.rollout import summarize
@@ -87,13 +88,18 @@ def load_model(path: PathLike, trust: bool = False) -> Agent:
 
 @contextmanager
 def one_torch_thread() -> Iterator[None]:
-    """Keep torch to one thread: more only slow down networks this small, and change the sums."""
-    before = torch.get_num_threads()
+    """Keep torch to one thread: more only slow down networks this small, and change the sums.
+
+    It also skips the checks of each distribution's arguments, which are a tenth of an update.
+    """
+    before, checks = torch.get_num_threads(), Distribution._validate_args
     torch.set_num_threads(1)
+    Distribution.set_default_validate_args(False)
     try:
         yield
     finally:
         torch.set_num_threads(before)
+        Distribution.set_default_validate_args(checks)
 
 
 class _Keeper(BaseCallback):

@@ -17,6 +17,7 @@ from zrls_gym.experiments.training.shielding import make_envs
 
 PENALTY_SHARE = 0.5
 """With no stated penalty, an intervention costs this share of the mean size of a step's reward."""
+_READ = ("cost", "episode_violations", "shield_intervened")
 
 
 class TrainingEnv(VecEnvWrapper):
@@ -26,7 +27,7 @@ class TrainingEnv(VecEnvWrapper):
         self.batch = make_envs(settings)
         space, self.limits = _standardised(self.batch.single_action_space)
         """The env's least and greatest action."""
-        super().__init__(SB3VecEnv(self.batch), action_space=space)
+        super().__init__(SB3VecEnv(self.batch, _READ), action_space=space)
         self.log: EpisodeLog = []
         self.steps = 0
         self.earlier_violations = 0

@@ -59,7 +59,7 @@ def test_only_one_side_of_the_training_benchmark_is_shielded(agent_of):
         env = agent_of("ltv", shielded).env
         env.reset()
         infos = env.step(np.ones((env.num_envs, 1), np.float32))[-1]
-        assert ("shield_status" in infos[0]) == shielded
+        assert ("shield_intervened" in infos[0]) == shielded
 
 
 def test_the_training_benchmark_counts_whole_rollouts():
