@@ -81,7 +81,9 @@ def jetracer_spec(
         "sensor": dict(_SENSOR),
         "delay": delay,
         "dead_band": {"speed": [-settings.min_speed / MAX_REVERSE, settings.min_speed]},
-        "horizon": 20,
+        "horizon": 30,
+        # Wide strips cut the model set slowly, so many of them must be remembered.
+        "order": 50,
         # The fallback is what every stop does, so a plan holds whoever stops the car.
         "fallback": {"speed": 0, "steer": 0},
         "safe": _clear_of(walls, obstacles, ""),

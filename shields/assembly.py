@@ -72,7 +72,7 @@ def _situation(learner: Learner) -> Situation:
         route=np.zeros(max(LONGEST, program.horizon), np.int64),
         rest=learner.rest.copy() if open_ended else np.zeros(0),
         sights=sights,
-        marks=np.zeros((len(learner.point) + 1, 2)),
+        marks=np.zeros((len(learner.point) + 2, 2)),
         endings=np.array([*escapes, FALLBACK, *((REST, HOLD) if open_ended else ())], np.int64),
         cuts=np.zeros((3 + len(escapes), len(program.constraints), program.n_inputs + 1)),
     )

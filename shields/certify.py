@@ -45,7 +45,7 @@ class Situation(NamedTuple):
     endings: Ints = np.zeros(0, np.int64)  # those that the spec allows, in the order of trying
     # (by ending, constraints, inputs + 1) what the last tube asks of its action; see `note_cut`
     cuts: Floats = np.zeros((0, 0, 0))
-    marks: Floats = np.zeros((0, 0))  # (variables + 1, 2) scratch for `is_stranded`
+    marks: Floats = np.zeros((0, 0))  # (variables + 2, 2) scratch for `is_stranded`
 
 
 class Verdict(NamedTuple):

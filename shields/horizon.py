@@ -118,14 +118,17 @@ def is_stranded(center: Floats, outside: float, marks: Floats, step: int, horizo
     """Say whether a tube is coming to rest `outside` home, too far to get there at its pace.
 
     That takes two steps in a row on which every variable slows down. `marks` keeps each one's last
-    value and move, and then the last distance from home and whether that step was such a one.
+    value and move, then the last two gains on home, and then the distance and `slowing`.
     """
-    slowing = step > 1 and outside > 0.0
-    for i in range(len(center)):
+    slowing, size = step > 1 and outside > 0.0, len(center)
+    for i in range(size):
         move = abs(center[i] - marks[i, 0])
         slowing &= move <= _SLOWING * marks[i, 1] + 1e-9 * abs(center[i])
         marks[i, 0], marks[i, 1] = center[i], move
-    slowing &= (marks[-1, 0] - outside) * (horizon - step) < outside
-    stranded = slowing and marks[-1, 1] > 0.0
-    marks[-1, 0], marks[-1, 1] = outside, slowing
+    first, second, third = marks[size, 0], marks[size, 1], marks[-1, 0] - outside
+    # A quick motion may hide a slow one. Aitken's extrapolation gives the pace that will remain.
+    bend = first - 2 * second + third
+    pace = max(third, (first * third - second * second) / bend) if bend else third
+    stranded = slowing and marks[-1, 1] > 0.0 and pace * (horizon - step) < outside
+    marks[size, 0], marks[size, 1], marks[-1, 0], marks[-1, 1] = second, third, outside, slowing
     return bool(stranded)

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from zrls_gym import Learner, SafetyFilter, ShieldWarning
+from zrls_gym.experiments.bench.carts import Tangle
 from zrls_gym.experiments.bench.outside import TASKS, count
 
 
@@ -112,6 +113,25 @@ def test_sets_stay_of_the_size_of_the_moves(moves):
     for position in np.cumsum([*moves, *[3e-3] * 3]):
         learner.observe([1 + 0.1 * rng.random()], [position])
     assert 0 < learner.tube([[1.05]])[0].volume() < 0.05
+
+
+def test_a_wide_plant_is_held_although_its_tubes_end_once_they_settle():
+    safe = [f"-1 <= x{i} <= 1" for i in range(4)]
+    spec = {**three_keys(17, safe), "inputs": [f"u{j}" for j in range(6)]}
+    shield, violations, lengths = SafetyFilter(spec, -np.ones(6), np.ones(6)), [], []
+    for held in (False, True):
+        plant, pushes = Tangle(17, 6), np.random.default_rng(0).choice([-1.0, 1.0], (30, 6))
+        shield.reset(plant.reset(seed=0)[0])
+        violations.append([])
+        for push in np.repeat(pushes, 20, axis=0):
+            state = plant.step(shield.decide(push).action if held else push)[0]
+            violations[-1].append(np.abs(state[:4]).max() > 1)
+            if held:
+                shield.observe(state)
+                lengths.append(shield.plans["length"][0])
+    assert sum(violations[1]) < 0.05 * sum(violations[0])
+    assert not any(violations[1][150:])
+    assert 8 <= np.median(lengths) < 0.75 * shield.plans["horizon"][0]
 
 
 @pytest.mark.parametrize("policy", ["random", "hostile"])

@@ -116,7 +116,7 @@ def test_a_car_backs_out_of_a_corner():
 
 
 def test_a_car_inside_its_stand_off_may_still_gain_clearance():
-    env = car([1.81, 0.0, 0.0, 0.0])
+    env = car([1.815, 0.0, 0.0, 0.0])
     infos = drive(env, [[-1.0, 0.0]] * 8)
     assert clearance(env, infos)[-1] > 0.1
     assert (np.diff(clearance(env, infos)) >= 0).all()

@@ -49,9 +49,9 @@ def calibrate(
         row[j] = phi[j] if j < terms else y
     _remember(model.moments[i, 0], row, 1.0 / min(output.rows, memory))
     _remember(model.moments[i, 1], row, 1.0 / min(output.rows, _LONG * max(usual, memory)))
-    # A wide fit waits for its turn, unless it is young or must widen.
+    # A wide fit waits for its turn, unless it is young, must widen, or has met something new.
     waits = (int(output.rows) + i) % stride(terms) and output.rows > _ROWS_A_TERM * terms
-    if waits and output.peak <= output.slack:
+    if waits and max(output.peak, spread) <= output.slack:
         return
     moments = np.empty((terms + 2, terms + 1))
     _blend(model.moments[i], moments, output.intercept >= 0)

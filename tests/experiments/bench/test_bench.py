@@ -12,6 +12,7 @@ from zrls_gym.experiments.bench.batch import batch_speed
 from zrls_gym.experiments.bench.carts import BRAKE, Carts
 from zrls_gym.experiments.bench.dense import dense_tube
 from zrls_gym.experiments.bench.parts import PARTS, Part
+from zrls_gym.experiments.bench.viability import viable_share
 from zrls_gym.experiments.cli import main
 from zrls_gym.models.model_set import dense_models
 
@@ -47,6 +48,19 @@ def test_cbfpy_is_a_working_filter_on_the_same_plant():
     for rival in step.barrier_filters().values():
         assert rival(np.zeros(2), np.array([0.3])) == pytest.approx(0.3, abs=0.02)
         assert rival(np.array([0.8, 0.3]), np.array([1.0])) < -0.3
+
+
+def test_the_car_is_timed_in_turns_with_the_pendulum():
+    table = step.against_pendulum(200)
+    assert table["pendulum"]["steps"] == table["bare car"]["steps"] == 200
+    assert table["passed"]["steps"] + table["corrected"]["steps"] == 200
+    assert table["pendulum"]["pendulum_steps"] == 1
+
+
+def test_no_reactor_is_certified_that_brute_force_cannot_save():
+    figures = viable_share("cstr", 400)
+    assert figures["certified_but_lost"] == 0
+    assert 0.9 < figures["share_without_noise"] < figures["share"] < 1
 
 
 def test_batched_and_looped_copies_decide_alike():

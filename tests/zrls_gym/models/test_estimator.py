@@ -133,8 +133,9 @@ def test_an_unexcited_direction_grows_unless_it_has_a_range():
     assert confined.model_set.bounds()[1][1, 0] < 0.21
 
 
-def test_predictions_are_within_twice_the_limit_of_any_sound_method():
-    assert 1 <= tightness.tightness(seeds=2, every=30)["ratio"] <= 2
+@pytest.mark.parametrize(("options", "most"), [({}, 1.55), ({"order": 10}, 2)])
+def test_predictions_are_near_the_limit_of_any_sound_method(options, most):
+    assert 1 <= tightness.tightness(seeds=2, every=30, **options)["ratio"] <= most
 
 
 def test_p_rows_are_one_block_update_of_the_published_recursion():
