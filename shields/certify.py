@@ -1,4 +1,4 @@
-"""Kernels that judge one action: "this action, then the fallback until home"."""
+"""Kernels that judge one action: "this action, then a way home"."""
 
 from typing import NamedTuple
 
@@ -157,9 +157,9 @@ def _watch(situation: Situation, step: int, cuts: Floats) -> float:
             least = min(least, room)
             if room < NEAR_LIMIT:
                 note_cut(program.constraints[k], reach, cuts[k])
-    return (
-        least if len(situation.sights) or _is_enclosed(program, reach.registers.values) else -np.inf
-    )
+    # A black box may lose track of a state that it no longer watches.
+    known = len(situation.sights) > 0 or _is_enclosed(program, reach.registers.values)
+    return least if known else -np.inf
 
 
 @hot_kernel

@@ -70,7 +70,7 @@ class TrainingEnv(VecEnvWrapper):
         return observations, rewards * settings.algorithm.reward_scale, ended, infos
 
     def record(self, step: int, episode: Episode) -> None:
-        """Log an episode, and move the multiplier by dual ascent (Tessler et al., 2019)."""
+        """Log an episode, and move the multiplier by dual ascent."""
         self.log.append((step, episode))
         excess = episode.violations - self._settings.cost_limit
         self.multiplier = max(0.0, self.multiplier + self._settings.cost_rate * excess)

@@ -25,7 +25,7 @@ def shorten(generators: Floats, shadow: Floats, noise: float, mix: Floats, work:
     """
     rows, size = len(work) // 2, len(mix)
     whitened, scratch = work[:rows], work[rows:]
-    whiten(generators, scratch, whitened)
+    whiten(generators, size, scratch, whitened)
     gain, weight = scratch[0], 1.0  # `mix` is divided by its weight only at the end
     for _ in range(_ROUNDS):
         square = 1e-290

@@ -227,8 +227,8 @@ def correct(model: ModelSet, i: int, phi: Floats, y: float, noise: float, sure: 
     if sure and low <= high:
         residual, noise = (low + high) / 2, (high - low) / 2
     noise += ROUNDING * (magnitude + radius)
-    work = np.empty((1 + 2 * output.terms, size))  # a set has no fewer generators than terms
-    mix = work[0]
+    work = np.empty((1 + 2 * output.terms, max(size, output.terms)))
+    mix = work[0][:size]
     scale(mix, 1.0 / (variance + noise * noise), shadow, size)
     if sure:
         shorten(model.generators[i], shadow, noise, mix, work[1:])

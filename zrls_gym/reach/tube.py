@@ -1,6 +1,6 @@
 """Kernels that carry a zonotope of states forward through the set of models.
 
-One step is `load_state`, then `load_action` or `load_fallback`, then `advance`. Each takes `width`,
+One step is `load_state`, then `load_action` or `load_plan`, then `advance`. Each takes `width`,
 the number of generators in use.
 """
 

@@ -24,7 +24,7 @@ def reduce_generators(
     """
     basis, whitened = np.empty((rows, rows)), np.empty((rows + 2, size))
     loss, boxed, order = whitened[rows], whitened[rows + 1], np.empty(size, np.int64)
-    whiten(generators, basis, whitened)
+    whiten(generators, size, basis, whitened)
     _boxing_loss(whitened, rows, loss)
     for g in range(pinned):
         loss[g] = np.inf
@@ -47,12 +47,12 @@ def reduce_generators(
 
 
 @kernel
-def whiten(generators: Floats, basis: Floats, whitened: Floats) -> None:
+def whiten(generators: Floats, size: int, basis: Floats, whitened: Floats) -> None:
     """Factor G = basis · whitened, with basis lower triangular and orthonormal whitened rows.
 
     Gram-Schmidt on G gives the Cholesky factor of G·Gᵀ without squaring its condition number.
     """
-    rows, size = len(basis), whitened.shape[1]
+    rows = len(basis)
     for i in range(rows):
         scale(whitened[i], 1.0, generators[i], size)
     for j in range(rows):
