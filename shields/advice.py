@@ -9,6 +9,8 @@ import numpy as np
 
 from zrls_gym._base.errors import ShieldWarning
 from zrls_gym.learning.recovery import SUSPECT_STRIKES
+from zrls_gym.learning.update import MISSED
+from zrls_gym.shields.decision import CORRECTED
 from zrls_gym.shields.station import BLIND, HELD, LONG_HOLD, VIOLATED
 from zrls_gym.spec.expressions import variables
 
@@ -29,7 +31,9 @@ def advise(shield: SafetyFilter) -> None:
     """Say what the last step has brought to light."""
     flags, spec = shield.station.flags.item(), shield.spec
     strikes = shield.learner.model.outputs["strikes"]
-    if shield.promise == "void" and flags & VIOLATED and not strikes.any():
+    if flags & MISSED:
+        shield.said.add("home")  # from now on a violation may be the model's fault
+    if shield.promise == "void" and flags & VIOLATED:
         say(
             shield,
             "home",
@@ -107,7 +111,7 @@ def _why_held(shield: SafetyFilter) -> str | None:
             "`noise` or the ranges, or enlarge `home`. If `noise` covers a sensor's error or a "
             "late action, state those as `sensor` and `delay`, which do not pile up along a tube"
         )
-    if central[0] < 1.0 and central[1] > 0.0:
+    if central[0] < 1.0 and central[1] > 0.0 and shield.plans["status"][0] != CORRECTED:
         return (
             "Even the fallback does not get home in time: lengthen `horizon`, or enlarge `home`, "
             "which must be wider than the `sensor` error"

@@ -33,8 +33,10 @@ def ends(intervals):
 
 
 def push(env, steps):
-    """Step at full action, which breaks a limit of each plant. Return the infos."""
-    return [env.step(env.action_space.high)[-1] for _ in range(steps)]
+    """Step at full action and straight ahead, which breaks a limit of each plant."""
+    action = env.action_space.high.copy()
+    action[..., 1:] = 0
+    return [env.step(action)[-1] for _ in range(steps)]
 
 
 def total(infos, key):

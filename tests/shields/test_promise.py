@@ -1,5 +1,7 @@
 """When a shield may say "proven", and when it must stop saying so."""
 
+import warnings
+
 import numpy as np
 import pytest
 
@@ -72,6 +74,16 @@ def test_a_false_home_that_went_unrefuted_voids_the_promise_when_it_fails():
             x += 1e-3 + 0.5 * shield.decide([0.0]).action[0]
             assert not shield.observe([x])
     assert shield.promise == "void"
+
+
+@pytest.mark.parametrize("learn", [True, False])
+def test_home_is_not_blamed_for_a_violation_that_follows_a_miss(learn):
+    shield = SafetyFilter(slider(), [-1], [1], learn=learn)
+    shield.reset([0.0])
+    with warnings.catch_warnings(action="error", category=ShieldWarning):
+        shield.decide([1.0])
+        assert shield.observe([1.2])
+    assert (shield.violated, shield.promise) == (True, "void")
 
 
 def test_a_start_outside_safe_is_a_violation_but_contradicts_nothing():
