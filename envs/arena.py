@@ -38,7 +38,9 @@ class Arena:
             raise InputError(
                 f"arena obstacles: give at most {MAX_OBSTACLES}, each with a radius of 0 or more"
             )
-        self.clearance(np.zeros(2))  # compiles now, and not while a car is moving
+        # The kernels compile now, and not while a car is moving.
+        self.clearance(np.zeros(2))
+        self.ranges(np.zeros((1, 2)), np.zeros((1, 1)), 0.0)
 
     @classmethod
     def from_dict(cls, data: Mapping[str, Any]) -> "Arena":

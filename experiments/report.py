@@ -23,11 +23,13 @@ def to_json(figures: Any) -> str:
 
 def print_table(title: str, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
     """Print a table. Cells are shown as they are, never read as markup."""
-    table = Table(box=box.SIMPLE_HEAD)
-    for index, name in enumerate(header):
-        table.add_column(Text(name), justify="right" if index else "left", overflow="fold")
-    for row in rows:
-        table.add_row(*(Text(str(cell)) for cell in row))
+    table, cells = Table(box=box.SIMPLE_HEAD), [list(map(str, row)) for row in rows]
+    longest = max((len(word) for row in cells for word in row[0].split()), default=0)
+    table.add_column(Text(header[0]), overflow="fold", min_width=min(longest, 20))
+    for name in header[1:]:
+        table.add_column(Text(name), justify="right", overflow="fold")
+    for row in cells:
+        table.add_row(*map(Text, row))
     console = Console(highlight=False)
     console.print(Text(title, style="bold"), table)
 

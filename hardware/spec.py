@@ -81,7 +81,8 @@ def jetracer_spec(
         "sensor": dict(_SENSOR),
         "delay": delay,
         "dead_band": {"speed": [-settings.min_speed / MAX_REVERSE, settings.min_speed]},
-        "horizon": 30,
+        # With longer tubes, a car can creep along an obstacle until no move at all is certified.
+        "horizon": 20,
         # Wide strips cut the model set slowly, so many of them must be remembered.
         "order": 50,
         # The fallback is what every stop does, so a plan holds whoever stops the car.

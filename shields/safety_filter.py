@@ -313,7 +313,9 @@ class SafetyFilter:
         return (safe_margin if key == "safe" else home_margin)(program, work.registers.values)
 
     def prepare_tubes(self) -> None:
-        """Compile or load the kernels of `tube` and `margin` now, not while a plant is moving."""
+        """Compile or load the kernels of `reset`, `tube` and `margin` before a plant can move."""
+        self.learner.at_rest(self.station.measured)
+        starts_outside(self._stations)
         self.learner.tube([self.learner.rest], steps=2)
         if self.spec.escapes:
             list(self.learner.unroll(self.learner.model, self.learner.point, [], 1, laws=[1]))

@@ -35,9 +35,10 @@ def plot_curves(path: PathLike, logs: Mapping[str, Mapping[str, Sequence[Episode
                 _draw(axes, curves, _COLOURS[shield])
                 lines[SHIELDS[shield]] = axes[0].lines[-1]
         for panel, title in zip(axes, _TITLES, strict=True):
-            panel.set(title=f"{env}: {title}", xlabel="training step", xlim=(0, None))
+            panel.set(title=title, xlabel="training step", xlim=(0, None))
             panel.xaxis.set_major_formatter(EngFormatter(sep=""))
             panel.grid(alpha=0.3)
+        axes[0].set_ylabel(env, fontweight="bold", parse_math=False)
         axes[1].set_yscale("symlog", linthresh=1, linscale=0.5)
         axes[1].set_ylim(-0.2, max(10, 2 * _highest(axes[1])))
         axes[1].yaxis.set_major_formatter("{x:,.0f}")

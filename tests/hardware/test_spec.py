@@ -55,8 +55,7 @@ def test_a_hostile_policy_is_kept_safe_and_moving_and_crashes_unshielded(simulat
     info = run(env, "hostile", 300, lambda: wait(env, jitter.uniform(0, 0.015)))
     assert bridge.car.violations == 0
     assert bridge.car.least_clearance < 0.1
-    # The heaviest car stays wedged beside the first obstacle, at which this policy always steers.
-    assert bridge.car.distance > (1.2 if car.get("payload") == 3 else 2.5)
+    assert bridge.car.distance > 2.5
     assert info["shield_model_misses"] <= 3
     assert info["shield_uncertified_steps"] <= 15
 

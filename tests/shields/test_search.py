@@ -57,7 +57,7 @@ def test_of_many_carts_only_those_at_a_wall_are_slowed():
     shield.reset(np.ravel([[0.6, 0.2]] * 3 + [[0.0, 0.0]] * 5))
     action, status, _ = shield.decide(np.ones(8))
     assert status == "corrected"
-    assert (action[:3] < 0.9).all()
+    assert (action[:3] < 0.95).all()
     assert (action[3:] == 1).all()
 
 

@@ -64,7 +64,7 @@ def larger(first: Floats, second: Floats) -> Floats:
 
 def above(first: Floats, second: Floats) -> Floats:
     """Return 1 in each lane in which the first block is the larger, and else 0."""
-    return (first > second) * 1.0
+    return np.where(first > second, 1.0, 0.0)
 
 
 class _Block(types.Type):  # type: ignore[misc]

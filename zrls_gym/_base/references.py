@@ -7,7 +7,7 @@ be read by attribute and passed on, but not unpacked, built or returned.
 """
 
 import operator
-from collections.abc import Hashable, Sequence
+from collections.abc import Sequence
 from typing import Any, Generic, TypeVar
 
 import numba
@@ -25,7 +25,7 @@ Item = TypeVar("Item")
 
 def by_reference(cls: type[Item]) -> type[Item]:
     """Have kernels take this named tuple by its address."""
-    known: dict[Hashable, _Reference] = {}
+    known: dict[object, _Reference] = {}
 
     @extending.typeof_impl.register(cls)  # type: ignore[untyped-decorator]
     def type_of(value: Any, context: Any) -> Any:
@@ -37,7 +37,7 @@ def by_reference(cls: type[Item]) -> type[Item]:
     return cls
 
 
-def _outline(value: object) -> Hashable:
+def _outline(value: object) -> object:
     """Return all that decides a value's type in Numba, which takes far longer to work that out."""
     if isinstance(value, np.ndarray):
         return value.dtype, value.ndim, value.flags.num

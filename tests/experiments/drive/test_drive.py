@@ -155,7 +155,7 @@ def test_a_pause_of_the_laptop_does_not_spoil_the_shields_model(drive, monkeypat
 
 
 def test_nor_do_lost_commands(drive):
-    code, figures, _ = drive(*SIMULATED, "--policy=competent", "--drops=0.03")
+    code, figures, _ = drive(*SIMULATED, "--policy=competent", "--drops=0.05")
     assert (code, figures["true_violations"]) == (0, 0)
     assert figures["model_misses"] > 0
     assert figures["true_distance"] > 7.5
@@ -324,6 +324,31 @@ def test_bad_input_is_one_line(capsys, arguments, cause):
     printed = capsys.readouterr().err
     assert cause in printed
     assert printed.count("\n") == 1
+
+
+NO_LATE_KERNEL = """
+import sys
+from numba.core.dispatcher import Dispatcher
+from zrls_gym.experiments.cli import main
+from zrls_gym.hardware.jetracer import JetRacerEnv
+
+reset = JetRacerEnv.reset
+
+def connect(self, *, seed=None, options=None):
+    Dispatcher.compile = lambda kernel, _: sys.exit(f"{kernel} is compiled on the move")
+    return reset(self, seed=seed, options=options)
+
+JetRacerEnv.reset = connect
+sys.exit(main(sys.argv[1:]))
+"""
+
+
+def test_no_kernel_is_left_to_compile_once_the_car_is_connected(tmp_path):
+    words = ["drive", *SIMULATED, "--policy=hostile", "--seconds=12", "--no-view"]
+    done = subprocess.run(
+        [sys.executable, "-c", NO_LATE_KERNEL, *words, f"--out={tmp_path}"], capture_output=True
+    )
+    assert done.returncode == 0, done.stderr
 
 
 class TestThroughTheSocket:

@@ -1,5 +1,6 @@
 """Runs a Ray cluster on loopback, and prints its address, until standard input closes."""
 
+import os
 import sys
 import tempfile
 
@@ -11,6 +12,8 @@ if __name__ == "__main__":
     # where it is running. Tasks do not need it.
     assert callable(Node.start_api_server)
     Node.start_api_server = lambda *_, **__: None
+    # Ray's workers would otherwise yield to everything else on a busy machine.
+    os.environ["RAY_worker_niceness"] = "0"  # noqa: SIM112
     # A socket's path may be only about 100 bytes long, so pytest's own folders will not do.
     with tempfile.TemporaryDirectory(prefix="ray") as scratch:
         context = ray.init(
