@@ -30,20 +30,21 @@ class Progress:
         if info["shield_status"] != "uncertified":
             self._room.clear()
         self._room.append(float(self._car.task.arena.clearance(place)))
-        if len(self._room) > _PATIENCE and self._room[-1] < self._room[0] + _GAIN:
+        self._places.append(place.tolist())
+        self._since_miss = 0 if info["shield_model_miss"] else self._since_miss + 1
+        futile = len(self._room) > _PATIENCE and self._room[-1] < self._room[0] + _GAIN
+        stands = len(self._places) > _PATIENCE and math.dist(self._places[0], place) < _GAIN
+        # The shield may halt a broken car before its poses have contradicted enough commands.
+        if self._since_miss < _BLAME and (futile or (stands and not self._may_move())):
+            raise HardwareError(
+                "it has not moved as its model says, and the shield now certifies no move at all: "
+                "its motor or its encoders may be dead; run --check"
+            )
+        if futile:
             raise HardwareError(
                 f"the shield could certify none of {_PATIENCE} steps in a row, and they gained no "
                 "room: start farther from walls and obstacles, or run --check for the options "
                 "that suit this car"
-            )
-        # The shield may halt a broken car before its poses have contradicted enough commands.
-        self._since_miss = 0 if info["shield_model_miss"] else self._since_miss + 1
-        self._places.append(place.tolist())
-        stands = len(self._places) > _PATIENCE and math.dist(self._places[0], place) < _GAIN
-        if stands and self._since_miss < _BLAME and not self._may_move():
-            raise HardwareError(
-                "it has not moved as its model says, and the shield now allows no move at all: "
-                "its motor or its encoders may be dead; run --check"
             )
 
     def _may_move(self) -> bool:

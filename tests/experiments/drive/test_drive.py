@@ -16,7 +16,7 @@ import pytest
 import tomli_w
 
 from tests.hardware.real_time import PATIENT, eventually
-from tests.hardware.simulated_time import URL, SimulatedConnection, make_bridge
+from tests.hardware.simulated_time import URL, SimulatedConnection, faults, make_bridge
 from zrls_gym.envs.arena import Arena
 from zrls_gym.envs.drawing import window
 from zrls_gym.experiments.cli import main
@@ -137,6 +137,13 @@ def test_uncertified_steps_that_gain_nothing_end_the_drive(drive, tmp_path):
     code, figures, printed = drive(*SIMULATED, "--policy=competent", f"--arena={arena}")
     assert (code, figures["steps"], figures["uncertified_steps"]) == (1, 16, 16)
     assert "gained no room" in printed
+
+
+def test_uncertified_steps_after_a_miss_are_put_down_to_the_car(drive):
+    quick = [f"--{name.replace('_', '-')}={value}" for name, value in faults(0.5).items()]
+    code, figures, printed = drive(*SIMULATED, *quick, "--policy=competent", "--motor-fails-at=0.5")
+    assert (code, figures["true_violations"]) == (1, 0)
+    assert "its motor" in printed
 
 
 def test_a_pause_of_the_laptop_does_not_spoil_the_shields_model(drive, monkeypatch):
