@@ -224,7 +224,7 @@ class SafetyFilter:
         if self._skips:
             state = self.learner.checked_state(np.ravel(state))
         fill(self.station.measured, "state", state)
-        self._observe()
+        self._observing(self.learn)
         self._phase, flags = "deciding", self.station.flags.item()
         if flags & NEWS:
             advice.advise(self)
@@ -333,10 +333,9 @@ class SafetyFilter:
         rows: tuple[Any, ...] = self._stations, only, proposed, self._outcome
         self._deciding = partial(prepared(decide_rows, *rows), *rows)
         rows = self._stations, only, self.station.measured[None], self.station.flags
-        self._observing = partial(prepared(observe_rows, *rows, True), *rows)
-
-    def _observe(self) -> None:
-        self._observing(self.learn)
+        self._observing: Callable[[bool], None] = partial(
+            prepared(observe_rows, *rows, True), *rows
+        )
 
     def _tube(self, action: Floats) -> list[Zonotope]:
         station, choices = self.station, self.learner.program.choices

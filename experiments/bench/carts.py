@@ -1,11 +1,13 @@
 """The benchmark's own plants, of any size: carts side by side, and a tangle of linear states."""
 
+import warnings
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
 from scipy.linalg import expm
 
+from zrls_gym._base.errors import ShieldWarning
 from zrls_gym.envs.policies import Policy
 from zrls_gym.shields.safety_filter import SafetyFilter
 
@@ -62,7 +64,9 @@ class Carts(gym.Env[Any, Any]):
             "model": model,
         }
         limit = np.ones(self.count)
-        return SafetyFilter(spec | keys, -limit, limit, dtype=np.float32)
+        # Noise would in time walk a braked cart off its rail, so this home is refuted.
+        with warnings.catch_warnings(action="ignore", category=ShieldWarning):
+            return SafetyFilter(spec | keys, -limit, limit, dtype=np.float32)
 
 
 class Tangle(gym.Env[Any, Any]):

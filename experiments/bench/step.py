@@ -100,8 +100,7 @@ def black_boxes(steps: int) -> Table:
         for n in (17, 60)
     }
     if find_spec("mujoco"):
-        for name, limit in (("HalfCheetah-v5", 3.2096), ("Walker2d-v5", 2.3415)):
-            table[f"{name}, 17 states"] = _black_box(gym.make(name), [f"x8 <= {limit}"], steps)
+        table["Walker2d, 17 states"] = _black_box(gym.make("Walker2d-v5"), ["x8 <= 2.3415"], steps)
     return table
 
 

@@ -68,9 +68,10 @@ class PaperFilter(SafetyFilter):
     def _connect(self) -> None:
         super()._connect()
         prepared(learn_at, self._stations, self._estimate, True)
+        self._observing = self._learn
 
-    def _observe(self) -> None:
-        learn_at(self._stations, self._estimate, self.learn)
+    def _learn(self, learn: bool) -> None:
+        learn_at(self._stations, self._estimate, learn)
 
 
 def _affine_spec(spec: Spec) -> Spec:
