@@ -73,9 +73,9 @@ def decide(situation: Situation, actions: Actions, plans: Records, route: Ints, 
         copy(actions.chosen, actions.proposed)
         return _store(situation, plan, route, PASSED)
 
-    at_home = prepare_fallback(situation, actions)
+    defined = apply_law(situation, actions, FALLBACK, actions.fallback)
     settled = fresh or situation.program.delay == 0  # else earlier actions may be on their way
-    if at_home and settled and plan.trusts_home and plan.remaining < np.inf:
+    if plan.remaining < np.inf and plan.trusts_home and defined and settled and _is_home(situation):
         plan.remaining, plan.length = np.inf, 0
     corrected = plan.searches and not is_unfitted(situation) and nearest(situation, actions, plan)
     stalled = not corrected or distance(actions, actions.chosen, actions.fallback) < RESOLUTION
@@ -123,23 +123,21 @@ def _follow_plan(situation: Situation, actions: Actions, plan: Records, route: I
     if len(situation.program.choices) and plan.step < plan.length:
         copy(actions.chosen, situation.program.choices[route[plan.step]])
     elif plan.step < min(plan.turn, plan.length):
-        _apply_law(situation, actions, plan.ending, actions.chosen)
+        apply_law(situation, actions, plan.ending, actions.chosen)
     else:
         copy(actions.chosen, actions.fallback)
 
 
 @kernel
-def prepare_fallback(situation: Situation, actions: Actions) -> bool:
-    """Work out the fallback's action, and say whether the plant is at home."""
+def _is_home(situation: Situation) -> bool:
     program, values = situation.program, situation.reach.registers.values
     start(program, situation.reach, situation.point, situation.spread)
     inside = min(safe_margin(program, values), home_margin(program, values)) >= 0.0
-    defined = _apply_law(situation, actions, FALLBACK, actions.fallback)
-    return inside and defined and has_home(program)
+    return inside and has_home(program)
 
 
 @kernel
-def _apply_law(situation: Situation, actions: Actions, law: int, action: Floats) -> bool:
+def apply_law(situation: Situation, actions: Actions, law: int, action: Floats) -> bool:
     """Write a law's action, with rest for any input that it leaves undefined. Say if none is."""
     program, reach, point = situation.program, situation.reach, situation.point
     values, defined = reach.registers.values, True

@@ -16,8 +16,8 @@ from zrls_gym.learning import update
 from zrls_gym.models.model_set import ModelSet, copy_model
 from zrls_gym.reach.tube import breaks, start
 from zrls_gym.shields.actions import Actions, copy, distance, limit_rates, settle, within_reach
-from zrls_gym.shields.certify import ANY, Situation, judge
-from zrls_gym.shields.decision import PASSED, UNCERTIFIED, decide, prepare_fallback
+from zrls_gym.shields.certify import ANY, FALLBACK, Situation, judge
+from zrls_gym.shields.decision import PASSED, UNCERTIFIED, apply_law, decide
 from zrls_gym.shields.horizon import choose_horizon, review_period
 from zrls_gym.shields.search import RESOLUTION
 from zrls_gym.shields.unsure import is_unfitted
@@ -148,8 +148,7 @@ def judge_rows(
     for row in range(len(actions)):
         action = actions[row]
         if np.isnan(action[0]):
-            prepare_fallback(situation, station.actions)
-            copy(action, station.actions.fallback)
+            apply_law(situation, station.actions, FALLBACK, action)
         settle(program, station.actions, action)
         verdict = judge(situation, action, ANY, station.plans[0].horizon, doubt, 0.0)
         possible = within_reach(station.actions, action) and not is_unfitted(situation)

@@ -38,6 +38,8 @@ def linearize(op: int, low: float, high: float, a: float, b: float) -> Line:
         return Line(np.nan, np.nan, np.nan, np.nan, np.nan)
     if SIN <= op <= COS:
         line = _wave(op, low, high)
+    elif op == TAN and high - low < 1e-4 and abs(low) < 1.5:
+        line = _narrow_tan(low, high)
     elif op == CLIP:
         line = _clip(low, high, a, b)
     elif op == SIGN:
@@ -149,6 +151,17 @@ def _wave(op: int, low: float, high: float) -> Line:
     reach = abs(slope) * radius + ROUNDING * radius
     least, most = max(-1.0, value - reach + below), min(1.0, value + reach + above)
     return Line(value + (above + below) / 2, slope, (above - below) / 2, least, most)
+
+
+@kernel
+def _narrow_tan(low: float, high: float) -> Line:
+    """Enclose tan with one call, as a held steering angle allows. Here f'' = 2·f·f'."""
+    middle = (low + high) / 2
+    radius, value = max(high - middle, middle - low), math.tan(middle)
+    slope = 1.0 + value * value
+    error = (1.0 + abs(value)) * slope * radius * radius
+    reach = (1.0 + ROUNDING) * slope * radius + error
+    return Line(value, slope, error, value - reach, value + reach)
 
 
 @kernel

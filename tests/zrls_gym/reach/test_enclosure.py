@@ -121,6 +121,13 @@ def test_each_function_is_enclosed_tightly_wherever_it_exists(expression):
     assert value["error"] < 2e-5
 
 
+@pytest.mark.parametrize("radius", [0.0, 1e-12, 1e-7, 4.9e-5])
+def test_the_tangent_of_a_narrow_set_is_enclosed(radius):
+    rng = np.random.default_rng(0)
+    for center in (-1.499, -0.4, 0.0, radius, 1.0, 1.499):
+        assert check(unary("tan", X), Zonotope([center, 0], [[radius], [0]]), rng)
+
+
 @pytest.mark.parametrize("name", PAIRED)
 def test_each_function_of_two_arguments_is_enclosed_everywhere_and_tightly(name):
     rng, expression = np.random.default_rng(0), paired(name, X, Y)
