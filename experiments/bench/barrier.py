@@ -33,6 +33,7 @@ def barrier_filters() -> dict[str, Callable[[Floats, Floats], Floats]]:
     with warnings.catch_warnings(action="ignore"):
         cbfpy, arrays = require("cbfpy", "bench"), require("jax.numpy", "bench")
         require("elastiqp", "bench")
+    require("jax", "bench").config.update("jax_enable_x64", True)  # in case it was imported before
 
     class Cart(cbfpy.CBFConfig):  # type: ignore[misc, name-defined]
         def f(self, z: Any) -> Any:

@@ -235,7 +235,7 @@ def test_an_env_with_its_own_spec_may_be_normalised_but_its_actions_not_rescaled
 
 @pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
 def test_copies_in_other_processes_give_their_spec():
-    envs = AsyncVectorEnv([lambda: gym.make("zrls_gym/Car-v0")] * 2)
+    envs = AsyncVectorEnv([lambda: gym.make("zrls_gym:zrls_gym/Car-v0")] * 2, context="spawn")
     try:
         with warnings.catch_warnings(action="error"):
             shield = VectorShield(envs)
