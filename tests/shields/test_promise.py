@@ -151,3 +151,12 @@ def test_an_angle_may_turn_many_times_in_a_step(gain):
         low, high = learner.intervals()["a"]["u"]
         assert low <= 0.1 <= high
     assert high - low < 1e-6
+
+
+def test_the_rounding_of_a_small_wrapped_angle_is_no_miss():
+    model = {"x": {"terms": {"u": [1, 1]}, "noise": 0}}
+    learner = Learner({"states": ["x"], "inputs": ["u"], "angles": ["x"], "model": model})
+    learner.reset([angle := 0.0])
+    for turn in np.random.default_rng(0).uniform(-1e-6, 1e-6, 50):
+        angle = (angle + turn + np.pi) % (2 * np.pi) - np.pi
+        assert not learner.observe([turn], [angle])

@@ -1,5 +1,6 @@
 """Kernels that enclose one state's change in a step, over a set of states and a set of models."""
 
+import math
 from typing import NamedTuple
 
 from zrls_gym._base.arrays import Records
@@ -36,7 +37,9 @@ def expect(
         return _expect_calibrated(program, model, reach, i, width, ahead)
     values, slopes = reach.registers
     terms = model.outputs[i].terms
-    remainder = ROUNDING * (abs(values[i].center) + values[i].radius) if terms else 0.0
+    # A plant wraps an angle by adding π, so even a small one is rounded at that size.
+    size = abs(values[i].center) + values[i].radius + math.pi * (program.variables[i].angle >= 0)
+    remainder = ROUNDING * size if terms else 0.0
     # `cross` is the spread of the models times that of the terms.
     shaped = program.sensed and _shape_pays(program, model, reach, i, width, ahead)
     cross = _carry_by_shape(program, model, reach, i, width, ahead) if shaped else 0.0
