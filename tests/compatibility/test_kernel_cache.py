@@ -4,22 +4,16 @@ import dis
 import importlib
 import inspect
 import pkgutil
-import shutil
 import sys
-from pathlib import Path
 
+import numba
+import numpy as np
 import pytest
 from numba.core.dispatcher import Dispatcher
 
 import zrls_gym
 from tests.compatibility.interface import defined_names
-from zrls_gym._base import jit
-
-PACKAGE = Path(zrls_gym.__file__).parent
-
-
-def path_of(module):
-    return Path(module.__file__).relative_to(PACKAGE)
+from zrls_gym._base import jit, jit_cache, rows
 
 
 @pytest.fixture(scope="module")
@@ -51,7 +45,7 @@ def compiled_in(kernel, origins, seen):
     return found
 
 
-def test_the_name_changes_with_each_file_that_is_compiled_in(modules, tmp_path):
+def test_the_name_changes_with_each_file_that_is_compiled_in(modules, monkeypatch):
     origins, users = {}, {}
     for module in modules:
         for name in defined_names(module):
@@ -59,21 +53,48 @@ def test_the_name_changes_with_each_file_that_is_compiled_in(modules, tmp_path):
     for value in (value for module in modules for value in vars(module).values()):
         if isinstance(value, Dispatcher):
             for source in compiled_in(value, origins, set()):
-                users.setdefault(path_of(source), set()).add(value.py_func.__module__)
+                users.setdefault(source.__name__, set()).add(value.py_func.__module__)
     # These hold no kernel, only constants that kernels read.
-    assert {Path("_base/rounding.py"), Path("paper/published.py")} <= users.keys()
+    assert {"zrls_gym._base.rounding", "zrls_gym.paper.published"} <= users.keys()
 
-    copy = shutil.copytree(PACKAGE, tmp_path / "copy", ignore=shutil.ignore_patterns("__pycache__"))
-    for path, names in users.items():
-        source = (copy / path).read_bytes()
-        before = digests(copy, names)
-        (copy / path).write_bytes(source + b"# changed\n")
-        stale = dict(before.items() & digests(copy, names).items())
-        assert not stale, f"a change to {path} would leave stale kernels in {sorted(stale)}"
-        (copy / path).write_bytes(source)
+    read = jit_cache.read_module
+    before = {name: jit_cache.source_digest(name) for names in users.values() for name in names}
+    for changed, names in users.items():
+
+        def edited(module, changed=changed):
+            source, imported = read(module)
+            return source + b"# changed" * (module == changed and bool(source)), imported
+
+        monkeypatch.setattr(jit_cache, "read_module", edited)
+        stale = [
+            name for name in names if jit_cache.source_digest.__wrapped__(name) == before[name]
+        ]
+        assert not stale, f"a change to {changed} would leave stale kernels in {sorted(stale)}"
 
 
-def digests(package, names):
-    jit.source_digest.cache_clear()
-    jit._read_module.cache_clear()
-    return {name: jit.source_digest(package, name) for name in names}
+@pytest.fixture
+def start(tmp_path, monkeypatch):
+    """Return a function that runs a new kernel, and says whether the cache had it."""
+    monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path / "kernels"))
+
+    def run():
+        norm = jit.kernel(rows.norm.py_func)
+        assert norm(np.array([1.0, -2.0, 9.0]), 2) == 3.0
+        return bool(norm.stats.cache_hits)
+
+    return run
+
+
+@pytest.mark.parametrize(
+    "damage", [lambda data: b"", lambda data: data[:-9], lambda data: data[:99] + bytes(999)]
+)
+def test_a_damaged_kernel_is_compiled_again_and_kept(start, tmp_path, damage):
+    assert [start(), start()] == [False, True]
+    (path,) = tmp_path.rglob("*.nbc")
+    path.write_bytes(damage(path.read_bytes()))
+    assert [start(), start()] == [False, True]
+
+
+def test_kernels_run_where_the_cache_cannot_be_written(start, tmp_path):
+    (tmp_path / "kernels").write_text("a file is in the folder's way")
+    assert [start(), start()] == [False, False]
