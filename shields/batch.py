@@ -70,7 +70,9 @@ class FilterBatch:
         flags = self._flags
         flags &= ~NEWS | VIOLATED
         if self._stations is not None:
-            self._run(observe_rows, copies, states, flags, self.filters[0].learn)
+            self._run(
+                observe_rows, copies, np.asarray(states, np.float64), flags, self.filters[0].learn
+            )
             for index in np.flatnonzero(flags & NEWS):
                 advise(self.filters[index])
         else:

@@ -8,7 +8,7 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike, NDArray
 
-from zrls_gym._base.arrays import Bools, Floats, fill, shaped
+from zrls_gym._base.arrays import Bools, Floats, fill, shaped, sized
 from zrls_gym._base.errors import InputError, SpecError, suggest
 from zrls_gym._base.files import PathLike
 from zrls_gym._base.jit import prepared
@@ -22,7 +22,7 @@ from zrls_gym.sets.zonotope import Zonotope
 from zrls_gym.shields import advice
 from zrls_gym.shields.assembly import build_station, resume_station
 from zrls_gym.shields.certify import FALLBACK, REST, home_margin, safe_margin
-from zrls_gym.shields.decision import PASSED, STATUSES, UNDECIDED
+from zrls_gym.shields.decision import PASSED, STATUSES, UNCERTIFIED, UNDECIDED
 from zrls_gym.shields.lqr import Regulator
 from zrls_gym.shields.station import (
     BLIND,
@@ -191,7 +191,7 @@ class SafetyFilter:
             # A seed need not make a plant young again, and a saved model is of one moment.
             if self._loaded and self._has_run and learner.model.coefficients["drift"].any():
                 station.flags[0] |= STALE
-        learner.reset(station.measured)
+        learner.reset(state)
         if forget or self.spec.on_reset == "forget":
             self.plans[:], station.situation.sights[:] = self._initial_plans, self._initial_sights
             if self.regulator:
@@ -216,10 +216,16 @@ class SafetyFilter:
         intervened = status != "passed" and self._outcome.item(1) > 0.0
         return _decision((actions.chosen.astype(self._dtype), status, intervened))
 
-    def observe(self, state: ArrayLike) -> bool:
-        """Learn from the state that the decided action led to, and say whether it was a miss."""
+    def observe(self, state: ArrayLike, applied: ArrayLike | None = None) -> bool:
+        """Learn from the state that the decided action led to, and say whether it was a miss.
+
+        `applied` is the action that the plant was really given, if that was another one. Nothing
+        was certified for it, so the promise starts afresh from `state`.
+        """
         if self._phase != "observing":
             raise RuntimeError(_OUT_OF_TURN[self._phase])
+        if applied is not None:
+            self._take(shaped("applied", np.ravel(applied), self.actions.chosen.shape))
         self._phase = "new"  # if the state is refused, the step is lost and only a reset can follow
         if self._skips:
             state = self.learner.checked_state(np.ravel(state))
@@ -261,7 +267,10 @@ class SafetyFilter:
         fallback's action. `past` judges as the last decision did, and a `doubt` of 0 by the centre
         of the model set alone.
         """
-        verdicts = np.empty((len(actions), 4))
+        if not (isinstance(actions, np.ndarray) and actions.dtype == np.float64):
+            actions = np.array(actions, np.float64)
+        sized("actions", actions, (None, len(self.spec.inputs)))
+        actions, verdicts = np.require(actions, requirements="CW"), np.empty((len(actions), 4))
         judge_rows(self._stations, past, doubt, actions, verdicts)
         return verdicts
 
@@ -272,6 +281,11 @@ class SafetyFilter:
             self._tuned_at = step
             self.regulator.retune(self.station)
 
+    def _take(self, applied: Floats) -> None:
+        if (applied != self.actions.chosen).any():
+            self.actions.chosen[:] = applied
+            self.plans["remaining"], self.plans["status"] = 0.0, UNCERTIFIED
+
     def _risks(self, actions: Floats) -> Floats:
         if self._phase != "deciding":
             raise RuntimeError(_OUT_OF_TURN[self._phase])
@@ -281,6 +295,13 @@ class SafetyFilter:
     def save(self, path: PathLike) -> None:
         """Write what was learned, atomically, as JSON."""
         self.learner.save(path)
+
+    def load(self, path: PathLike) -> None:
+        """Go on from a saved model, to which a seeded reset then returns. Nothing is planned."""
+        self.learner.load(path)
+        restore_model(self._initial_model, self.learner.model)
+        self._loaded, self._has_run, self._tuned_at = True, False, -1
+        self.plans["remaining"] = 0.0
 
     @property
     def tube(self) -> list[Zonotope]:

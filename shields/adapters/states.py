@@ -81,7 +81,7 @@ class StateReader:
             self.one_by_one(list(iterate(self._batch_space, observations)), infos, copies[:1])
         table = table.reshape(len(table), -1)
         table = table if len(copies) == len(table) else table[copies]
-        return finite("state", table if table.shape[1:] == self._shape else table[:, self._kept])
+        return _finite(table if table.shape[1:] == self._shape else table[:, self._kept])
 
     def one_by_one(self, observations: Any, infos: Mapping[str, Any], copies: Ints) -> Floats:
         """Like `rows`, from a sequence of single observations."""
@@ -90,7 +90,7 @@ class StateReader:
         elif not self._takes_info:
             infos = {}
         states = [np.array(self(observations[i], _info_of(infos, i))) for i in copies]
-        return finite("state", states).reshape(len(copies), *self._shape)
+        return _finite(states).reshape(len(copies), *self._shape)
 
     def _table(self, observations: Any, infos: Mapping[str, Any]) -> Any:
         """Return the array that holds every copy's entries, if there is one."""
@@ -117,7 +117,7 @@ class StateReader:
             return entries  # type: ignore[no-any-return]
         mend = 'pass state="observation" or a function' if "info" in origin else "pass state="
         try:
-            flat = np.asarray(entries, np.float64).ravel()
+            flat = _floats(entries).ravel()
         except (TypeError, ValueError):
             raise InputError(
                 f"the state comes from {origin}, which gives {entries!r:.40} and not an array of "
@@ -169,6 +169,16 @@ def recordable(state: StateSource) -> StateSource:
     """Return `state` in a form that `env.spec` can hold."""
     plain = inspect.isfunction(state) or isinstance(state, Uncopied)
     return Uncopied(state) if callable(state) and not plain else state
+
+
+def _floats(entries: Any) -> Floats:
+    """Return numbers as an array. float32 stays so, since a filter allows for its rounding."""
+    single = np.asarray(entries).dtype == np.float32
+    return np.asarray(entries, np.float32 if single else np.float64)
+
+
+def _finite(states: Any) -> Floats:
+    return finite("state", states).astype(_floats(states).dtype, copy=False)
 
 
 def _takes_info(function: Callable[..., Any]) -> bool:

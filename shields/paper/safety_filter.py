@@ -65,6 +65,14 @@ class PaperFilter(SafetyFilter):
         """Write what was learned, atomically, as JSON."""
         model_file.save(path, self._stated, self._estimate)
 
+    def load(self, path: PathLike) -> None:
+        """Go on from a saved model, to which a seeded reset then returns."""
+        estimate = initial_estimate(self._stated)
+        model_file.load(path, self._stated, estimate)
+        self._estimate, self._initial_estimate = estimate, copy.deepcopy(estimate)
+        self.plans["remaining"] = 0.0
+        publish_at(self._stations, estimate)
+
     def _connect(self) -> None:
         super()._connect()
         prepared(learn_at, self._stations, self._estimate, True)

@@ -18,6 +18,7 @@ from zrls_gym.reach import tube
 from zrls_gym.reach.program import compile_spec, rest_action
 from zrls_gym.sets.zonotope import Zonotope
 from zrls_gym.spec.schema import SpecLike, load_spec
+from zrls_gym.spec.timing import SINGLE_PRECISION
 
 
 class Learner:
@@ -55,7 +56,7 @@ class Learner:
         """The steps since the last reset, in an array so that kernels can count."""
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        if "spread" in state:
+        if "rounding" in state["program"].variables.dtype.names:
             vars(self).update(state)
             return
         # An earlier release's pickle: its program is compiled anew, and what it learned is kept.
@@ -73,10 +74,14 @@ class Learner:
     def reset(self, state: ArrayLike) -> None:
         """Start an episode at `state`, as if the plant had been at rest there.
 
-        The model stays, unless the spec says `on_reset = "forget"`.
+        The model stays, unless the spec says `on_reset = "forget"`. If `state` is in float32, the
+        episode's measurements count as rounded to that.
         """
-        self.point[:] = self.at_rest(self.checked_state(state))
-        self.spread[:] = self.program.variables["sensor"]
+        checked, variables = self.checked_state(state), self.program.variables
+        variables["rounding"] = SINGLE_PRECISION * (np.asarray(state).dtype == np.float32)
+        self.point[:] = self.at_rest(checked)
+        rounding = tube.with_lags(self.program, np.abs(checked), 0.0 * self.rest)
+        self.spread[:] = variables["sensor"] + variables["rounding"] * rounding
         self.steps[0] = 0
         if self.spec.on_reset == "forget":
             restore_model(self.model, prior(self.spec))

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from zrls_gym._base.arrays import Floats, Ints
+from zrls_gym._base.arrays import Floats, Ints, Records
 from zrls_gym._base.jit import kernel
 from zrls_gym._base.rounding import ROUNDING
 from zrls_gym._base.rows import norm
@@ -56,7 +56,7 @@ def observe(
             flags |= JUMPED if program.variables[i].given else MISSED
     for i in range(len(measured) if flags & MISSED else 0):
         # Predictions have been proved wrong, so they may not cut any measurement.
-        point[i], spread[i] = reach.center[i], program.variables[i].sensor
+        point[i], spread[i] = reach.center[i], _error_of(program.variables[i], measured[i])
     if learn:
         correlate(model)
     wrap_angles(program.variables, point)
@@ -86,16 +86,17 @@ def _observe_state(
     noise = noise_bound(model.outputs[i], expected.stated_noise)
     radius = carried + expected.remainder
     radius += expected.radius + noise if sure else math.hypot(expected.radius, noise)
+    sensor = _error_of(variable, measured)
     if variable.angle >= 0:
         # Of the turns that the measurement may stand for, the prediction must single out one.
-        told = radius + variable.sensor < math.pi
+        told = radius + sensor < math.pi
         turn = measured - point[i] - (expected.center if told else 0.0)
         measured -= math.tau * np.rint(turn / math.tau)
         if not told and sure and _has_ranges(model, i):
             learn, radius = False, np.inf
-    change, unseen = measured - point[i], carried + variable.sensor
+    change, unseen = measured - point[i], carried + sensor
     error = change - expected.center
-    missed = abs(error) > radius + variable.sensor
+    missed = abs(error) > radius + sensor
     # A term that is undefined here has predicted nothing and teaches nothing.
     learn &= abs(error) + radius < np.inf and not variable.given
     if sure:
@@ -106,12 +107,19 @@ def _observe_state(
     elif learn:
         calibrate(model, i, reach.phi, change, error, expected.radius, program.forgetting)
 
-    low, high = -variable.sensor, variable.sensor
-    if sure and not missed and radius < np.inf and high > 0.0:
+    low, high = -sensor, sensor
+    # A given state may have jumped by less than its sensor can show.
+    if sure and not missed and radius < np.inf and variable.sensor > 0.0 and not variable.given:
         low, high = max(low, -error - radius), min(high, radius - error)
     reach.center[i], point[i] = measured, measured + (low + high) / 2
-    spread[i] = (high - low) / 2 + ROUNDING * abs(measured) if variable.sensor else 0.0
+    spread[i] = (high - low) / 2 + ROUNDING * abs(measured) if sensor else 0.0
     return bool(missed)
+
+
+@kernel
+def _error_of(variable: Records, measured: float) -> float:
+    """Return the most that a measurement is off."""
+    return float(variable.sensor + variable.rounding * abs(measured))
 
 
 @kernel

@@ -4,6 +4,9 @@ A register holds `center + slopes·β ± error`, where β are the weights of the
 and also an interval [low, high]. Both hold the expression's value at every point of the set. Where
 no enclosure exists the register is NaN, which every later test reads as unsafe.
 
+So a constraint over a set is true (`tube.margin` is 0 or more), false (`tube.breaks`), or unknown.
+One that is undefined on all of the set is false, and one that is undefined on a part is unknown.
+
 Most instructions have one operand that varies, so their slopes are a multiple of its own. These are
 not written out: those of register r are `scale * slopes[r - back]`.
 """
@@ -26,6 +29,7 @@ from zrls_gym.reach.linearization import (
     PRODUCT,
     SUM,
     TERM,
+    is_nowhere_defined,
     linearize,
     square,
 )
@@ -54,6 +58,7 @@ VALUE = np.dtype(
     ]
 )
 _OVERFLOW = 1e140
+_UNBOUNDED = 1e100
 
 
 class Registers(NamedTuple):
@@ -81,6 +86,7 @@ def run_tape(tape: Records, registers: Registers, start: int, stop: int, width: 
             continue
         left, right = instruction.left, instruction.right
         x, y = values[unsigned(left)], values[unsigned(right)]
+        unknown = False
         if instruction.op == LINEAR:
             a, b = instruction.a, instruction.b
             center, error, low, high = _linear(a, x, b, y, instruction.c)
@@ -98,7 +104,8 @@ def run_tape(tape: Records, registers: Registers, start: int, stop: int, width: 
         else:
             if instruction.op == OR:
                 # One side that holds is enough, so a side with no enclosure gives way to the
-                # other. The register then bounds the margin from below, which is all that it needs.
+                # other. It may yet hold somewhere, unless it is undefined everywhere.
+                unknown = _is_unknown(x) or _is_unknown(y)
                 left = left if x.low <= x.high else right
                 right = right if y.low <= y.high else left
                 x, y = values[left], values[right]
@@ -119,6 +126,25 @@ def run_tape(tape: Records, registers: Registers, start: int, stop: int, width: 
         value.scale, value.back = a, r - row
         if value.low <= value.high:
             value.low, value.high = max(value.low, low), min(value.high, high)
+            if unknown:
+                value.high = value.error = value.radius = _UNBOUNDED
+        elif not unknown and (
+            is_undefined(x)
+            or is_undefined(y)
+            or is_nowhere_defined(instruction.op, x.low, x.high, instruction.a)
+        ):
+            value.error = np.inf
+
+
+@hot_kernel
+def is_undefined(value: Records) -> bool:
+    """Say whether a register has no value anywhere in the set."""
+    return bool(value.error == np.inf)
+
+
+@hot_kernel
+def _is_unknown(value: Records) -> bool:
+    return bool(value.error != value.error)
 
 
 @hot_kernel

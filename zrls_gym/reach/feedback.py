@@ -6,7 +6,7 @@ from zrls_gym._base.arrays import Floats
 from zrls_gym._base.jit import prepared
 from zrls_gym.models.model_set import ModelSet
 from zrls_gym.reach import tube
-from zrls_gym.reach.program import Program, rest_action
+from zrls_gym.reach.program import Program, rest_action, without_dead_bands
 from zrls_gym.spec.schema import Spec
 
 _DOUBLINGS = 6  # the cost looks 2⁶ steps ahead
@@ -32,6 +32,7 @@ def design(
     limits, times `thrift`. An input for which the spec gives no rest takes the value that holds the
     plant there. `variances`, of the states and lags, keep one of a huge scale from ruling the cost.
     """
+    program = without_dead_bands(program)
     action, work = rest_action(spec, low, high), tube.empty_reach(program)
     size, point = len(program.variables), tube.at_rest(program, rest, action)
     around = np.concatenate([point, action])

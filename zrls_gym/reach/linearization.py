@@ -10,9 +10,11 @@ from zrls_gym._base.rounding import ROUNDING
 
 LINEAR, PRODUCT, POWER, CLIP, ABS, SIN, COS, TAN, TANH, EXP, LOG, SQRT, SIGN, REAL_POWER = range(14)
 """The op codes of the tape."""
-MIN, MAX, OR, HYPOT, ATAN2 = range(14, 19)
+DEAD_BAND = 14
+"""0 strictly between `a` and `b`, and elsewhere its argument."""
+MIN, MAX, OR, HYPOT, ATAN2 = range(15, 20)
 """The op codes of the functions of two arguments, which `planes` encloses."""
-TERM, SUM = range(19, 21)
+TERM, SUM = range(20, 22)
 """A long sum is a run of `a` instructions, each with a term b·right. Only the last, SUM, is run."""
 
 _SINGLE_PRECISION = 2.0**-23
@@ -44,6 +46,8 @@ def linearize(op: int, low: float, high: float, a: float, b: float) -> Line:
         line = _clip(low, high, a, b)
     elif op == SIGN:
         line = _sign(low, high)
+    elif op == DEAD_BAND:
+        line = _dead_band(low, high, a, b)
     else:
         line = _tangent(op, low, high, a)
     return _padded(line, low, high)
@@ -71,6 +75,13 @@ def _defined(op: int, low: float, high: float, exponent: float) -> bool:
     if op == TAN and not -1.5 < low <= high < 1.5:
         return high - low < 3.14 and math.cos(low) * math.cos(high) > 1e-30
     return op != POWER or exponent >= 0.0 or low > 0.0 or high < 0.0
+
+
+@kernel
+def is_nowhere_defined(op: int, low: float, high: float, exponent: float) -> bool:
+    """Say whether all of [low, high] is outside a function's domain."""
+    half_line = op in (LOG, SQRT, REAL_POWER)
+    return (half_line or low == high) and low <= high and not _defined(op, high, high, exponent)
 
 
 @kernel
@@ -173,8 +184,20 @@ def _sign(low: float, high: float) -> Line:
 
 
 @kernel
+def _dead_band(low: float, high: float, start: float, end: float) -> Line:
+    """Enclose x, less what the band takes from it."""
+    if start < low and high < end:
+        return Line(0.0, 0.0, 0.0, 0.0, 0.0)
+    if high <= start or end <= low:
+        return Line((low + high) / 2, 1.0, 0.0, low, high)
+    least, most = min(max(low, start), 0.0), max(min(high, end), 0.0)
+    value = (low + high) / 2 - (least + most) / 2
+    return Line(value, 1.0, (most - least) / 2, low * (low <= start), high * (end <= high))
+
+
+@kernel
 def _clip(low: float, high: float, floor: float, ceiling: float) -> Line:
-    """Enclose what happens to an action: it is clipped, then rounded to single precision."""
+    """Enclose a value that is clipped, and then rounded to single precision, as an action is."""
     least, most = min(max(low, floor), ceiling), min(max(high, floor), ceiling)
     slope = (most - least) / (high - low) if high > low else 1.0 * (least == low)
     # The chord is farthest from the curve at the two kinks.

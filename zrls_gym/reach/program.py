@@ -7,11 +7,19 @@ import numpy as np
 from zrls_gym._base.arrays import Floats, Ints, Records
 from zrls_gym._base.errors import SpecError
 from zrls_gym._base.references import by_reference
-from zrls_gym.reach.linearization import CLIP, LINEAR, SUM, TERM
+from zrls_gym.reach.linearization import CLIP, DEAD_BAND, LINEAR, SUM, TERM
 from zrls_gym.reach.tape import Instruction, TapeWriter
-from zrls_gym.spec.expressions import Constraint, Expression, Operation, Variable, variables
+from zrls_gym.spec.expressions import Constraint, Expression, Variable, variables
 from zrls_gym.spec.schema import Spec
-from zrls_gym.spec.timing import delayed, one_step_later, present_inputs, rate_limit, substitute
+from zrls_gym.spec.timing import (
+    ERROR,
+    acting,
+    after_the_step,
+    delayed,
+    measured,
+    present_inputs,
+    rate_limit,
+)
 
 MAX_VARIABLES = 128
 CALIBRATED = -1
@@ -24,6 +32,7 @@ VARIABLE = np.dtype(
         ("periodic", np.int64),  # whether no expression can tell a whole turn of that angle
         ("given", np.int64),  # whether it is a state that is measured and never learned
         ("sensor", np.float64),  # the bound on its measurement's error
+        ("rounding", np.float64),  # and on a further one, relative to the measurement
     ]
 )
 CONSTRAINT = np.dtype(
@@ -33,8 +42,6 @@ RATE = np.dtype(
     [("input", np.int64), ("last", np.int64), ("low", np.float64), ("high", np.float64)]
 )
 """low ≤ input - last ≤ high, where `last` is the register of the input's previous value."""
-
-_ERROR = Variable("±")
 
 
 @by_reference
@@ -76,7 +83,7 @@ def compile_spec(spec: Spec, low: Floats, high: Floats) -> Program:
     (safe, rates), home = _safe(spec), _home(spec)
     laws = _laws(spec)
     terms = [
-        [delayed(spec, spec.expression(term, f"model.{s}.terms")) for term in spec.terms(s)]
+        [acting(spec, spec.expression(term, f"model.{s}.terms")) for term in spec.terms(s)]
         for s in spec.states
     ]
     noise = {i: _noise(spec, s) for i, s in enumerate(spec.states) if spec.noise(s) is not None}
@@ -85,7 +92,7 @@ def compile_spec(spec: Spec, low: Floats, high: Floats) -> Program:
     steering = [*(tree for law in laws for tree in law), *last_actions]
     carried = _carried(spec, [*(c.expression for c in safe + home), *steering, *modelled])
 
-    writer = TapeWriter([*carried, *(Variable(name) for name in spec.inputs), _ERROR])
+    writer = TapeWriter([*carried, *(Variable(name) for name in spec.inputs), ERROR])
     constraints = [(writer.write(c.expression), c.low, c.high, c.scale) for c in safe + home]
     rate_rows = [
         (spec.inputs.index(name), writer.variables[Variable(name, 1)], *limits)
@@ -143,23 +150,25 @@ def rest_action(spec: Spec, low: Floats, high: Floats) -> Floats:
 
 def set_feedback(program: Program, gain: Floats, offset: Floats) -> None:
     """Make an "lqr" fallback `gain @ variables + offset`, by rewriting its instructions."""
-    first = program.fallback_start + np.count_nonzero(program.variables["sensor"])
+    first = int(np.argmax(program.tape["op"] >= TERM))
     section = program.tape[first : first + gain.size].reshape(gain.shape)
     section["b"], section["c"][:, 0] = gain, offset
+
+
+def without_dead_bands(program: Program) -> Program:
+    """Return a program in which small inputs act too, so that it has their slopes at rest."""
+    tape = program.tape.copy()
+    tape[["a", "b"]][tape["op"] == DEAD_BAND] = 0.0
+    return program._replace(tape=tape)
 
 
 def _write_law(
     spec: Spec, writer: TapeWriter, carried: list[Variable], laws: list[Expression]
 ) -> list[int]:
     """Write each input's law. It reads measurements, whose error is new at every step."""
-
-    def measured(variable: Variable) -> Expression:
-        error = spec.sensor.get(variable.name)
-        return Operation("+", (variable, Operation("*", (error, _ERROR)))) if error else variable
-
     if not spec.uses_lqr:
-        return [writer.write(substitute(law, measured)) for law in laws]
-    readings = [writer.write(measured(variable)) for variable in carried]
+        return [writer.write(measured(spec, law)) for law in laws]
+    readings = [writer.write(measured(spec, variable)) for variable in carried]
     return [_write_sum(writer, readings) for _ in laws]
 
 
@@ -191,10 +200,8 @@ def _safe(spec: Spec) -> tuple[list[Constraint], dict[str, tuple[float, float]]]
                 name, low, high = limit
                 least, most = rates.get(name, (low, high))
                 rates[name] = max(low, least), min(high, most)
-            elif present_inputs(spec, constraint.expression):
-                kept.append(one_step_later(constraint))
             else:
-                kept.append(constraint)
+                kept.append(after_the_step(spec, constraint))
     return kept, rates
 
 
@@ -278,5 +285,5 @@ def _describe(
         if name in spec.angles:
             family = [r for r, variable in enumerate(carried) if variable.name == name]
             angle, periodic = family[0], writer.periodic(family, results)
-        rows.append((source, angle, periodic, name in spec.given, spec.sensor.get(name, 0.0)))
+        rows.append((source, angle, periodic, name in spec.given, spec.sensor.get(name, 0.0), 0))
     return np.array(rows, dtype=VARIABLE)

@@ -89,9 +89,9 @@ class TapeWriter:
             return register
         return self._emit(Instruction(ops.LINEAR, register, register, scale, 0.0, shift)).register
 
-    def _unary(self, op: int, operand: Expression, a: float = 0.0) -> _Scaled:
+    def _unary(self, op: int, operand: Expression, a: float = 0.0, b: float = 0.0) -> _Scaled:
         register = self.write(operand)
-        return self._emit(Instruction(op, register, register, a))
+        return self._emit(Instruction(op, register, register, a, b))
 
     def _scaled(self, expression: Expression) -> _Scaled:
         if isinstance(expression, float):
@@ -112,6 +112,10 @@ class TapeWriter:
             case "**", (x, float(exponent)):
                 op = ops.POWER if exponent.is_integer() else ops.REAL_POWER
                 return self._unary(op, x, exponent)
+            case "dead_band", (x, float(start), float(end)):
+                return self._unary(ops.DEAD_BAND, x, start, end)
+            case "single", (x,):
+                return self._unary(ops.CLIP, x, -np.inf, np.inf)
         registers = [self.write(operand) for operand in expression.operands]
         op = getattr(ops, expression.operator.upper())
         return self._emit(Instruction(op, registers[0], registers[-1]))

@@ -15,7 +15,7 @@ from zrls_gym.models.model_set import ModelSet
 from zrls_gym.reach.change import Change as Change
 from zrls_gym.reach.change import expect, noise_bound
 from zrls_gym.reach.choices import enclose_choice, nearest_choice
-from zrls_gym.reach.enclosure import run_tape, store
+from zrls_gym.reach.enclosure import is_undefined, run_tape, store
 from zrls_gym.reach.program import CALIBRATED, Program
 from zrls_gym.reach.spread import add_errors, append_root, gather, persistence
 from zrls_gym.reach.tangents import NEGLIGIBLE
@@ -26,11 +26,17 @@ from zrls_gym.sets.reduction import reduce_generators
 
 def at_rest(program: Program, state: Floats, action: Floats) -> Floats:
     """Return the states and lags of a plant that has stood at `state` under `action` for ever."""
+    point = with_lags(program, state, action)
+    wrap_angles(program.variables, point)
+    return point
+
+
+def with_lags(program: Program, state: Floats, action: Floats) -> Floats:
+    """Return a number for each state and lag, from one for each state and each input."""
     size = len(program.variables)
     registers = np.concatenate([state, np.zeros(size - len(state)), action])
     for lag in range(len(state), size):
         registers[lag] = registers[program.variables["source"][lag]]
-    wrap_angles(program.variables, registers[:size])
     return registers[:size]
 
 
@@ -194,7 +200,8 @@ def breaks(constraints: Records, values: Records) -> bool:
     """Say whether all of the loaded set, rounding aside, is outside one of these constraints."""
     for k in range(len(constraints)):
         value = values[constraints[k].register]
-        if value.high < constraints[k].low or value.low > constraints[k].high:
+        outside = value.high < constraints[k].low or value.low > constraints[k].high
+        if outside or is_undefined(value):
             return True
     return False
 

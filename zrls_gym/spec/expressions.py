@@ -39,7 +39,7 @@ class Variable(NamedTuple):
 
 
 class Operation(NamedTuple):
-    """One of `OPERATIONS`, applied to its one or two operands. An exponent is a number."""
+    """One of `OPERATIONS`, applied to its operands. An exponent and a band's ends are numbers."""
 
     operator: str
     operands: tuple["Expression", ...]

@@ -26,6 +26,7 @@ OPERATIONS: dict[str, Callable[..., Any]] = {
     # Adding zero turns -0 into 0, so that the cut belongs to +π however a zero came about.
     "atan2": lambda y, x: np.arctan2(y + 0.0, x + 0.0),
     "cos": np.cos,
+    "dead_band": lambda x, start, end: np.where((start < x) & (x < end), 0.0, x),
     "exp": np.exp,
     "hypot": np.hypot,
     "log": lambda x: _without_poles(np.log(x)),

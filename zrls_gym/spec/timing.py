@@ -1,9 +1,18 @@
-"""When a spec's inputs act: late in the model, and within limits on their rate."""
+"""What `delay`, `dead_band`, `sensor` and a limit on an input mean, as rewritten expressions.
 
+Learning, tubes, refuting and verifying all run these expressions, so they cannot disagree.
+"""
+
+import math
 from collections.abc import Callable
 
 from zrls_gym.spec.expressions import Constraint, Expression, Operation, Variable, variables
 from zrls_gym.spec.schema import Spec
+
+ERROR = Variable("±")
+"""Stands for any number from -1 to 1, and for a new one at each use."""
+SINGLE_PRECISION = 2.0**-24
+"""The most that rounding to float32 changes a number, relative to the result."""
 
 
 def substitute(expression: Expression, replace: Callable[[Variable], Expression]) -> Expression:
@@ -15,10 +24,46 @@ def substitute(expression: Expression, replace: Callable[[Variable], Expression]
 
 
 def delayed(spec: Spec, expression: Expression) -> Expression:
-    """Return a term or a noise bound in the inputs that reach the plant now."""
+    """Return an expression in the inputs that reach the plant now."""
     return substitute(
         expression, lambda v: Variable(v.name, v.lag + spec.delay) if v.name in spec.inputs else v
     )
+
+
+def acting(spec: Spec, term: Expression) -> Expression:
+    """Return a term in the inputs as they act: late, and as 0 inside a dead band."""
+
+    def outside_band(variable: Variable) -> Expression:
+        band = spec.dead_band.get(variable.name)
+        return Operation("dead_band", (variable, *band)) if band else variable
+
+    return substitute(delayed(spec, term), outside_band)
+
+
+def measured(spec: Spec, law: Expression) -> Expression:
+    """Return a law in the states as it reads them: off by `sensor`, and perhaps in float32."""
+
+    def reading(variable: Variable) -> Expression:
+        if variable.name in spec.inputs:
+            return variable
+        angle = variable.name in spec.angles
+        error = spec.sensor.get(variable.name, 0.0) + angle * math.tau * SINGLE_PRECISION
+        off = Operation("+", (variable, Operation("*", (error, ERROR)))) if error else variable
+        return off if angle or not spec.states_every_bound else Operation("single", (off,))
+
+    return substitute(law, reading)
+
+
+def after_the_step(spec: Spec, limit: Constraint) -> Constraint:
+    """Return an entry of `safe` as a constraint on the states and lags that a step leads to.
+
+    One that joins inputs and states is about an input and the state that it acts on.
+    """
+    names = {variable.name for variable in variables(limit.expression)}
+    now = present_inputs(spec, limit.expression)
+    if not names.isdisjoint(spec.states):
+        limit = limit._replace(expression=delayed(spec, limit.expression))
+    return one_step_later(limit) if now else limit
 
 
 def present_inputs(spec: Spec, expression: Expression) -> list[str]:
