@@ -1,21 +1,26 @@
 """A Gymnasium safety shield that learns a set of models online and vetoes unsafe actions.
 
-Importing the package registers its envs.
+Importing the package registers its envs, if Gymnasium is installed. All else loads on first use.
 """
 
-from zrls_gym import paper, registration
-from zrls_gym._base import moved
-from zrls_gym._base.errors import InputError, ShieldWarning, SpecError
-from zrls_gym.learning.learner import Learner
-from zrls_gym.models.estimator import EFZRLS
-from zrls_gym.reach.homes.checking import check
-from zrls_gym.sets.matrix_zonotope import MatrixZonotope
-from zrls_gym.sets.zonotope import Zonotope
-from zrls_gym.shields.safety_filter import SafetyFilter
-from zrls_gym.shields.vector import VectorShield
-from zrls_gym.shields.wrapper import Shield
-from zrls_gym.spec.schema import load_spec
+from typing import TYPE_CHECKING
+
+from zrls_gym._base import lazy
+from zrls_gym._compat import finder
 from zrls_gym.version import VERSION
+
+if TYPE_CHECKING:
+    from zrls_gym import paper
+    from zrls_gym._base.errors import InputError, ShieldWarning, SpecError
+    from zrls_gym.learning.learner import Learner
+    from zrls_gym.models.estimator import EFZRLS
+    from zrls_gym.reach.homes.checking import check
+    from zrls_gym.sets.matrix_zonotope import MatrixZonotope
+    from zrls_gym.sets.zonotope import Zonotope
+    from zrls_gym.shields.safety_filter import SafetyFilter
+    from zrls_gym.shields.vector import VectorShield
+    from zrls_gym.shields.wrapper import Shield
+    from zrls_gym.spec.schema import load_spec
 
 __version__ = VERSION
 __all__ = [
@@ -34,5 +39,13 @@ __all__ = [
     "paper",
 ]
 
-moved.keep_old_paths()
-registration.register_envs()
+lazy.export(globals())
+finder.install()
+
+try:
+    from zrls_gym import registration
+except ImportError as error:
+    if "gymnasium" not in str(error):
+        raise
+else:
+    registration.register_envs()

@@ -1,3 +1,3 @@
 """The release number, in a module that the build can read without importing the package."""
 
-VERSION = "0.1.0"
+VERSION = "0.3.0"

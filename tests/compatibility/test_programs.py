@@ -13,6 +13,11 @@ import pytest
 from tests.compatibility import interface
 
 RELEASES = sorted(Path(__file__).with_name("releases").iterdir())
+RETIRED = [
+    f"zrls_gym.{entry}"
+    for line in Path(__file__).with_name("retired.txt").read_text("utf-8").splitlines()
+    for entry in line.partition("#")[0].split()
+]
 
 
 @pytest.fixture(params=RELEASES, ids=lambda path: path.name)
@@ -53,11 +58,29 @@ def test_what_counts_as_the_same_signature(new, expected):
     assert takes_every_call("a b= * d=", new) == expected
 
 
+def is_retired(name):
+    return any(f"{name}.".startswith(f"{entry}.") for entry in RETIRED)
+
+
+def recorded_names(release):
+    modules = json.loads((release / "interface.json").read_text("utf-8"))["modules"]
+    return {f"{path}.{name}" for path, names in modules.items() for name in names}
+
+
+def test_only_internal_helpers_are_retired():
+    first, second = (Path(__file__).with_name("releases") / name for name in ("e917d7d", "3f65b0f"))
+    offered = {*recorded_names(first), *(second / "reference.txt").read_text("utf-8").split()}
+    members = {name for name in recorded_names(second) if name.rpartition(".")[0] in offered}
+    assert not [name for name in offered | members if is_retired(name)]
+
+
 def test_every_module_gives_its_public_names_with_their_arguments(released):
     broken = []
     for path, names in released["modules"].items():
         module = importlib.import_module(path)
         for name, old in names.items():
+            if is_retired(f"{path}.{name}"):
+                continue
             *owners, last = name.split(".")
             owner = reduce(lambda at, part: getattr(at, part, None), owners, module)
             if not hasattr(owner, last) and last not in getattr(owner, "model_fields", ()):
@@ -79,6 +102,26 @@ import zrls_gym.shields.paper_filter as paper_filter
 assert zrls_gym.zonotope.Zonotope is zrls_gym.Zonotope and learner.Learner is zrls_gym.Learner
 assert load_spec is spec.load_spec is zrls_gym.load_spec
 assert zrls_gym.estimator.EFZRLS is zrls_gym.EFZRLS and paper_filter.PaperFilter
+"""
+    done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+
+
+def test_a_folder_a_module_and_a_name_can_each_move_and_move_again():
+    script = """
+import pickle, sys
+import zrls_gym
+from zrls_gym._compat import table
+table.FOLDERS.update({"shapes": "figures", "figures": "sets"})
+table.MODULES.update({"shapes.box": "zonotope", "emptied": None})
+table.NAMES.update({"shapes.box.Box": "zonotope.Zonotope", "emptied.Box": "shapes.box.Box"})
+from zrls_gym.shapes.box import Box
+from zrls_gym.shapes import matrix_zonotope
+import zrls_gym.emptied
+assert Box is zrls_gym.emptied.Box is zrls_gym.shapes.zonotope.Zonotope is zrls_gym.Zonotope
+assert matrix_zonotope is sys.modules["zrls_gym.sets.matrix_zonotope"]
+assert pickle.loads(b"czrls_gym.shapes.box\\nBox\\n.") is Box
+assert not hasattr(zrls_gym.shapes, "circle") and not hasattr(zrls_gym.emptied, "Circle")
 """
     done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
     assert done.returncode == 0, done.stderr

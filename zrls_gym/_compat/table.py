@@ -1,16 +1,9 @@
-"""Module paths of earlier releases, which programs import and pickles name."""
+"""Where things of earlier releases are now. Paths leave out the leading "zrls_gym.".
 
-import importlib.util
-import sys
-from collections.abc import Callable
-from functools import partial
-from importlib.abc import Loader, MetaPathFinder
-from importlib.machinery import ModuleSpec
-from types import ModuleType
-from typing import Any
+A target may itself be an old path, so a second move adds a line and changes none.
+"""
 
-_PACKAGE = "zrls_gym."
-MOVED = {
+MODULES: dict[str, str | None] = {
     "arrays": "_base.arrays",
     "errors": "_base.errors",
     "files": "_base.files",
@@ -76,48 +69,10 @@ MOVED = {
     "experiments.recording": "experiments.viewing.recording",
     "experiments.viewer": "experiments.viewing.viewer",
 }
-"""From a released path to today's, both within the package."""
+"""An old path is a second name of today's module. With None it imports, but holds only `NAMES`."""
 
+FOLDERS: dict[str, str] = {}
+"""Each module of these has kept its name in the new folder, unless `MODULES` says otherwise."""
 
-def forwarded(old: str) -> Callable[[str], Any]:
-    """Return the `__getattr__` of a folder that has taken the name of a released module."""
-    return partial(_look_up, old)
-
-
-def keep_old_paths() -> None:
-    """Let the paths in `MOVED` be imported, or reached as attributes of their former folders."""
-    for folder in {(_PACKAGE + old).rpartition(".")[0] for old in MOVED}:
-        vars(importlib.import_module(folder))["__getattr__"] = partial(_former_module, folder)
-    # Last in line, so that a folder of the same name is found first.
-    sys.meta_path.append(_Finder())
-
-
-def _successor(old: str) -> ModuleType:
-    return importlib.import_module(_PACKAGE + MOVED[old.removeprefix(_PACKAGE)])
-
-
-def _former_module(folder: str, name: str) -> ModuleType:
-    old = f"{folder}.{name}"
-    if old.removeprefix(_PACKAGE) not in MOVED:
-        raise AttributeError(f"module {folder!r} has no attribute {name!r}")
-    return importlib.import_module(old)
-
-
-def _look_up(old: str, name: str) -> Any:
-    if name == "__all__":
-        return [key for key in vars(_successor(old)) if not key.startswith("_")]
-    # `from folder import module` asks here first, and must not set off other imports.
-    if name.startswith("__") or importlib.util.find_spec(f"{old}.{name}"):
-        raise AttributeError(f"module {old!r} has no attribute {name!r}")
-    return getattr(_successor(old), name)
-
-
-class _Finder(MetaPathFinder, Loader):
-    """Makes an old path a second name of the very same module, so that patching it still works."""
-
-    def find_spec(self, name: str, path: Any = None, target: Any = None) -> ModuleSpec | None:
-        known = name.startswith(_PACKAGE) and name.removeprefix(_PACKAGE) in MOVED
-        return ModuleSpec(name, self) if known else None
-
-    def exec_module(self, module: ModuleType) -> None:
-        sys.modules[module.__name__] = _successor(module.__name__)
+NAMES: dict[str, str] = {}
+"""From "module.name" to "module.name", for what has been renamed or has left its module."""
