@@ -5,9 +5,9 @@ import time
 import numpy as np
 
 from zrls_gym.envs.policies import scripted_policy
-from zrls_gym.experiments.training.settings import Settings
 from zrls_gym.experiments.viewing.lane import Lane
 from zrls_gym.registration import SIMULATED
+from zrls_gym.sb3.settings import Settings
 
 
 def frame_times(frames: int = 150, seed: int = 0) -> dict[str, dict[str, float]]:

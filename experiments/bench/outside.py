@@ -15,12 +15,12 @@ from numpy.typing import ArrayLike
 
 from zrls_gym._base.arrays import Floats
 from zrls_gym._base.errors import require
-from zrls_gym.experiments.any_env.monitor import SpecMonitor
-from zrls_gym.experiments.any_env.source import DEFAULT_TIME_LIMIT
 from zrls_gym.experiments.bench.timing import Table
-from zrls_gym.experiments.fit.session import fit_env
 from zrls_gym.shields.wrapper import Shield
 from zrls_gym.spec.schema import Spec, load_spec
+from zrls_gym.tools.any_env.monitor import SpecMonitor
+from zrls_gym.tools.any_env.source import DEFAULT_TIME_LIMIT
+from zrls_gym.tools.fitting.session import fit_env
 
 SEEDS = (0, 1, 2)
 

@@ -10,8 +10,8 @@ from zrls_gym.experiments.bench.permissiveness import InformedShield, permissive
 from zrls_gym.experiments.bench.tightness import tightness
 from zrls_gym.experiments.bench.timing import Table
 from zrls_gym.experiments.bench.viability import viable_share
-from zrls_gym.experiments.rollout import summarize
 from zrls_gym.registration import SIMULATED
+from zrls_gym.tools.rollout import summarize
 
 
 class Part(NamedTuple):

@@ -8,10 +8,10 @@ import numpy as np
 
 from zrls_gym.envs.plant_env import PlantEnv
 from zrls_gym.envs.policies import scripted_policy
-from zrls_gym.experiments.rollout import run_episode, summarize
 from zrls_gym.models.model_set import set_box
 from zrls_gym.registration import SIMULATED
 from zrls_gym.shields.wrapper import Shield
+from zrls_gym.tools.rollout import run_episode, summarize
 
 FAULTS: dict[str, dict[str, Any]] = {
     "sensor 0.1%": {"sensor": 0.001},

@@ -10,11 +10,11 @@ from zrls_gym._base.arrays import Floats
 from zrls_gym.envs.drift import BOUNDED_KINDS, Copies
 from zrls_gym.envs.plant_env import PlantEnv
 from zrls_gym.envs.policies import scripted_policy
-from zrls_gym.experiments.rollout import Episode, run_episode
 from zrls_gym.registration import SIMULATED
 from zrls_gym.shields.wrapper import Shield
 from zrls_gym.spec.expressions import evaluate
 from zrls_gym.spec.schema import Spec, load_spec
+from zrls_gym.tools.rollout import Episode, run_episode
 
 POLICIES = ("hostile", "random", "constant", "bang_bang", "resonant")
 CASES = tuple(itertools.product(("corners", "uniform"), BOUNDED_KINDS, POLICIES))

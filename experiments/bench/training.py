@@ -7,8 +7,8 @@ from typing import Any
 import gymnasium as gym
 
 from zrls_gym.experiments.training.run_options import require_training
-from zrls_gym.experiments.training.settings import Settings, checked
 from zrls_gym.registration import SIMULATED
+from zrls_gym.sb3.settings import Settings, checked
 from zrls_gym.shields.wrapper import Shield
 
 
@@ -24,8 +24,8 @@ def batched_agent(plant: str, shielded: bool) -> Any:
     """Return the agent of `zrls train`, which spends far less time on each step."""
     from stable_baselines3.common.utils import ConstantSchedule
 
-    from zrls_gym.experiments.training.agents import make_agent
     from zrls_gym.experiments.training.trainer import TrainingEnv
+    from zrls_gym.sb3.agents import make_agent
 
     settings = checked(Settings, {"env": plant, "shield": "zrls" if shielded else "none"})
     agent = make_agent(settings, TrainingEnv(settings))

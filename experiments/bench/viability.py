@@ -10,9 +10,9 @@ from numpy.typing import ArrayLike
 
 from zrls_gym._base.arrays import Bools, Floats
 from zrls_gym.envs.policies import scripted_policy
-from zrls_gym.experiments.rollout import run_episode
 from zrls_gym.registration import SIMULATED
 from zrls_gym.shields.wrapper import Shield
+from zrls_gym.tools.rollout import run_episode
 
 
 class Trial(NamedTuple):

@@ -11,15 +11,15 @@ import typer
 
 from zrls_gym._base.arrays import Floats
 from zrls_gym._base.errors import InputError, ShieldWarning
-from zrls_gym.experiments.any_env.options import ENV_HELP, EnvArguments, StateSource, env_arguments
-from zrls_gym.experiments.any_env.source import STATE_SOURCES, env_name, open_env
-from zrls_gym.experiments.check.attack import Attack, attack
-from zrls_gym.experiments.check.plot import PICTURES, save_plot
+from zrls_gym.experiments.env_options import ENV_HELP, EnvArguments, StateSource, env_arguments
 from zrls_gym.experiments.report import JsonFlag, print_table, progress_bar, to_json
 from zrls_gym.reach.homes.checking import Check, check
 from zrls_gym.reach.homes.verify import PARKED_STEPS
 from zrls_gym.registration import SIMULATED
 from zrls_gym.spec.schema import Spec, load_spec
+from zrls_gym.tools.any_env.source import STATE_SOURCES, env_name, open_env
+from zrls_gym.tools.attack.attack import Attack, attack
+from zrls_gym.tools.attack.plot import PICTURES, save_plot
 
 _LIMIT = "action limit: one number, or one an input with commas between. By default the env's, or"
 

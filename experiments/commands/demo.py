@@ -4,13 +4,13 @@ from typing import Annotated
 
 import typer
 
-from zrls_gym.experiments.any_env.options import ENV_HELP, EnvArguments, SpecFile, StateSource
-from zrls_gym.experiments.any_env.policies import policies
+from zrls_gym.experiments.env_options import ENV_HELP, EnvArguments, SpecFile, StateSource
 from zrls_gym.experiments.report import JsonFlag, print_table, to_json
-from zrls_gym.experiments.rollout import figure_rows, run_episode, summarize
 from zrls_gym.experiments.training.run_options import Delay, Drift, Sensor, env_settings
-from zrls_gym.experiments.training.settings import Settings, checked
-from zrls_gym.experiments.training.shielding import make_plant, shielded
+from zrls_gym.sb3.settings import Settings, checked
+from zrls_gym.sb3.shielding import make_plant, shielded
+from zrls_gym.tools.any_env.policies import policies
+from zrls_gym.tools.rollout import figure_rows, run_episode, summarize
 
 
 def command(

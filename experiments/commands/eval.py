@@ -6,9 +6,8 @@ from typing import Annotated, Any
 import typer
 
 from zrls_gym._base.errors import InputError
-from zrls_gym.experiments.any_env.options import EnvArguments, SpecFile, StateSource
+from zrls_gym.experiments.env_options import EnvArguments, SpecFile, StateSource
 from zrls_gym.experiments.report import JsonFlag, print_table, progress_bar, to_json
-from zrls_gym.experiments.rollout import figure_rows
 from zrls_gym.experiments.training.evaluation import evaluate
 from zrls_gym.experiments.training.run_options import (
     Delay,
@@ -23,9 +22,10 @@ from zrls_gym.experiments.training.run_options import (
     given,
     shield_name,
 )
-from zrls_gym.experiments.training.runs import load_run, new_folder, require_trust
-from zrls_gym.experiments.training.settings import SHIELDS, Settings, checked
-from zrls_gym.experiments.training.shielding import make_env, make_plant
+from zrls_gym.sb3.runs import load_run, new_folder, require_trust
+from zrls_gym.sb3.settings import SHIELDS, Settings, checked
+from zrls_gym.sb3.shielding import make_env, make_plant
+from zrls_gym.tools.rollout import figure_rows
 
 _AGED = (
     "The saved model is of the plant as training left it, and this plant is new. Until a miss "

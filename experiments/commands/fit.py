@@ -11,15 +11,15 @@ import typer
 from zrls_gym._base.arrays import Floats
 from zrls_gym._base.errors import InputError
 from zrls_gym._base.files import write_text
-from zrls_gym.experiments.any_env.options import ENV_HELP, EnvArguments, StateSource, env_arguments
-from zrls_gym.experiments.any_env.source import open_env
 from zrls_gym.experiments.commands.check import action_limit
-from zrls_gym.experiments.fit.session import EXPLORATION, TRIAL, Outcome, fit_env, fit_log
-from zrls_gym.experiments.fit.trials import Figures
-from zrls_gym.experiments.logs.source import own_spec, read_steps
-from zrls_gym.experiments.logs.steps import Steps, check_dt
+from zrls_gym.experiments.env_options import ENV_HELP, EnvArguments, StateSource, env_arguments
 from zrls_gym.experiments.report import JsonFlag, print_table, progress_bar, to_json
+from zrls_gym.logs.source import own_spec, read_steps
+from zrls_gym.logs.steps import Steps, check_dt
 from zrls_gym.spec.schema import Spec, load_spec
+from zrls_gym.tools.any_env.source import open_env
+from zrls_gym.tools.fitting.session import EXPLORATION, TRIAL, Outcome, fit_env, fit_log
+from zrls_gym.tools.fitting.trials import Figures
 
 _ENV, _LOG = "For an env", "For a log"
 _LIMIT = "action limit: one number, or one an input with commas between. By default the log's."

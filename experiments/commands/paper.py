@@ -11,7 +11,7 @@ from zrls_gym._base.files import write_text
 from zrls_gym.experiments.paper import report as paper_report
 from zrls_gym.experiments.paper.scores import Choices
 from zrls_gym.experiments.report import JsonFlag, print_table, to_json
-from zrls_gym.experiments.training.runs import new_folder
+from zrls_gym.sb3.runs import new_folder
 
 
 def command(

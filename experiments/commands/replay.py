@@ -9,16 +9,16 @@ import typer
 
 from zrls_gym._base.errors import InputError
 from zrls_gym._base.files import write_text
-from zrls_gym.experiments.logs.notes import counted
-from zrls_gym.experiments.logs.source import own_spec, read_steps
-from zrls_gym.experiments.logs.steps import SKIPPED, Steps
-from zrls_gym.experiments.replay.published import LeastSquaresMethod, PaperMethod, noise_box
-from zrls_gym.experiments.replay.scoring import Method, Replay
-from zrls_gym.experiments.replay.shield import ShieldMethod
-from zrls_gym.experiments.replay.suggest import check_target, suggested_spec
 from zrls_gym.experiments.report import JsonFlag, print_table, progress_bar, to_json
 from zrls_gym.learning.learner import Learner
+from zrls_gym.logs.notes import counted
+from zrls_gym.logs.source import own_spec, read_steps
+from zrls_gym.logs.steps import SKIPPED, Steps
 from zrls_gym.spec.schema import MAX_HORIZON
+from zrls_gym.tools.scoring.published import LeastSquaresMethod, PaperMethod, noise_box
+from zrls_gym.tools.scoring.scoring import Method, Replay
+from zrls_gym.tools.scoring.shield import ShieldMethod
+from zrls_gym.tools.scoring.suggest import check_target, suggested_spec
 
 _PICTURES = (".png", ".pdf", ".svg")
 
@@ -100,7 +100,7 @@ def command(
     else:
         _print_figures(title, figures, replay)
     if plot:
-        from zrls_gym.experiments.replay.plot import save_plot  # Matplotlib is slow to load
+        from zrls_gym.tools.scoring.plot import save_plot  # Matplotlib is slow to load
 
         save_plot(plot, replay, f"{title}: {replay.covered[0]:,} of {replay.scored[0]:,} covered")
         notes.append(f"wrote {plot}")

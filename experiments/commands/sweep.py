@@ -12,8 +12,8 @@ from zrls_gym._base.errors import InputError
 from zrls_gym.experiments.report import JsonFlag, print_table, progress_bar, to_json
 from zrls_gym.experiments.sweeps import pools, sweep
 from zrls_gym.experiments.training.run_options import require_training
-from zrls_gym.experiments.training.runs import CURVES_FILE, RECORD_FILE
-from zrls_gym.experiments.training.settings import Settings
+from zrls_gym.sb3.runs import CURVES_FILE, RECORD_FILE
+from zrls_gym.sb3.settings import Settings
 
 _COLUMNS = {
     "training_violations": ("training violations", 1, "{:,.1f}"),

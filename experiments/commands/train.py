@@ -8,11 +8,8 @@ from typing import Annotated, Any
 import typer
 
 from zrls_gym._base.errors import InputError
-from zrls_gym.experiments.any_env.options import ENV_HELP, EnvArguments, SpecFile, StateSource
+from zrls_gym.experiments.env_options import ENV_HELP, EnvArguments, SpecFile, StateSource
 from zrls_gym.experiments.report import JsonFlag, print_table, progress_bar, to_json
-from zrls_gym.experiments.rollout import figure_rows, summarize
-from zrls_gym.experiments.training import runs
-from zrls_gym.experiments.training.episode_log import EpisodeLog, read_log
 from zrls_gym.experiments.training.run_options import (
     Delay,
     Drift,
@@ -27,14 +24,17 @@ from zrls_gym.experiments.training.run_options import (
     require_training,
     shield_name,
 )
-from zrls_gym.experiments.training.settings import (
+from zrls_gym.sb3 import runs
+from zrls_gym.sb3.episode_log import EpisodeLog, read_log
+from zrls_gym.sb3.settings import (
     DEFAULT_STEPS,
     OTHER_STEPS,
     SHIELDS,
     Settings,
     checked,
 )
-from zrls_gym.experiments.training.shielding import check_trainable
+from zrls_gym.sb3.shielding import check_trainable
+from zrls_gym.tools.rollout import figure_rows, summarize
 
 
 def command(

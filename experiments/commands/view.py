@@ -12,8 +12,7 @@ from zrls_gym._base.errors import InputError, suggest
 from zrls_gym.envs.drawing.view import Frame
 from zrls_gym.envs.drawing.window import Keyboard, require_display
 from zrls_gym.envs.policies import KINDS
-from zrls_gym.experiments.any_env.options import ENV_HELP, EnvArguments, SpecFile, StateSource
-from zrls_gym.experiments.any_env.source import env_name
+from zrls_gym.experiments.env_options import ENV_HELP, EnvArguments, SpecFile, StateSource
 from zrls_gym.experiments.report import progress_bar
 from zrls_gym.experiments.training.run_options import (
     Delay,
@@ -28,11 +27,12 @@ from zrls_gym.experiments.training.run_options import (
     given,
     shield_name,
 )
-from zrls_gym.experiments.training.runs import Run, load_run, require_trust
-from zrls_gym.experiments.training.settings import Settings, checked
 from zrls_gym.experiments.viewing.lane import Lane
 from zrls_gym.experiments.viewing.recording import MAX_FPS, recorder
 from zrls_gym.experiments.viewing.viewer import Viewer
+from zrls_gym.sb3.runs import Run, load_run, require_trust
+from zrls_gym.sb3.settings import Settings, checked
+from zrls_gym.tools.any_env.source import env_name
 
 POLICIES = ("keyboard", *KINDS)
 RECORDED_STEPS = 200

@@ -6,9 +6,9 @@ from typing import Any
 import gymnasium as gym
 
 from zrls_gym.envs.policies import scripted_policy
-from zrls_gym.experiments.rollout import run_episode, summarize
 from zrls_gym.registration import SIMULATED
 from zrls_gym.shields.wrapper import Shield
+from zrls_gym.tools.rollout import run_episode, summarize
 
 POLICIES = ("competent", "hostile")
 SHIELDS = ("none", "zrls", "paper", "paper, 4 steps")

@@ -6,15 +6,15 @@ from statistics import fmean, stdev
 from typing import Any, NamedTuple
 
 from zrls_gym._base.files import write_text
-from zrls_gym.experiments.any_env.policies import policies
 from zrls_gym.experiments.report import to_json
-from zrls_gym.experiments.rollout import safe_return, summarize
-from zrls_gym.experiments.training import runs
 from zrls_gym.experiments.training.curves import plot_curves
-from zrls_gym.experiments.training.episode_log import EpisodeLog, in_parts, read_log
 from zrls_gym.experiments.training.evaluation import evaluate
-from zrls_gym.experiments.training.settings import Settings
-from zrls_gym.experiments.training.shielding import make_plant
+from zrls_gym.sb3 import runs
+from zrls_gym.sb3.episode_log import EpisodeLog, in_parts, read_log
+from zrls_gym.sb3.settings import Settings
+from zrls_gym.sb3.shielding import make_plant
+from zrls_gym.tools.any_env.policies import policies
+from zrls_gym.tools.rollout import safe_return, summarize
 
 RESULTS_FILE = "results.json"
 FORMAT = "zrls-gym sweep results"

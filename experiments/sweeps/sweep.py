@@ -11,9 +11,9 @@ from pydantic import Field
 
 from zrls_gym._base.errors import InputError
 from zrls_gym._base.files import PathLike
-from zrls_gym.experiments.training import runs
 from zrls_gym.experiments.training.run_options import changed
-from zrls_gym.experiments.training.settings import (
+from zrls_gym.sb3 import runs
+from zrls_gym.sb3.settings import (
     Plant,
     Seed,
     Settings,
@@ -21,7 +21,7 @@ from zrls_gym.experiments.training.settings import (
     Strict,
     checked,
 )
-from zrls_gym.experiments.training.shielding import check_trainable
+from zrls_gym.sb3.shielding import check_trainable
 from zrls_gym.spec.schema import read_toml
 
 MAX_RUNS = 10_000

@@ -1,1 +1,1 @@
-"""`zrls train` and `zrls eval`: settings, agents and run folders."""
+"""`zrls train` and `zrls eval`: training into a run folder, and scoring a policy."""

@@ -9,9 +9,9 @@ from matplotlib.ticker import EngFormatter, PercentFormatter
 
 from zrls_gym._base.arrays import Floats
 from zrls_gym._base.files import PathLike, replacing
-from zrls_gym.experiments.rollout import summarize
-from zrls_gym.experiments.training.episode_log import EpisodeLog, in_parts
-from zrls_gym.experiments.training.settings import SHIELDS
+from zrls_gym.sb3.episode_log import EpisodeLog, in_parts
+from zrls_gym.sb3.settings import SHIELDS
+from zrls_gym.tools.rollout import summarize
 
 _POINTS = 40
 _TITLES = ("mean return", "violations so far", "intervention rate")

@@ -8,11 +8,11 @@ from typing import Any, SupportsFloat
 import gymnasium as gym
 
 from zrls_gym.envs.policies import Policy
-from zrls_gym.experiments.rollout import run_episode, safe_return, summarize
-from zrls_gym.experiments.training.trajectory import TrajectoryWriter
+from zrls_gym.logs.formats.trajectory import TrajectoryWriter
 from zrls_gym.shields.adapters.actions import map_actions
 from zrls_gym.shields.adapters.inspection import own_step
 from zrls_gym.spec.schema import load_spec
+from zrls_gym.tools.rollout import run_episode, safe_return, summarize
 
 RECORDED_EPISODES = 5
 _EXTRA = ("reward", "status")

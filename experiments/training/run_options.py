@@ -7,8 +7,8 @@ import typer
 
 from zrls_gym._base.errors import InputError, require
 from zrls_gym.envs.drift import KINDS
-from zrls_gym.experiments.any_env.options import env_arguments
-from zrls_gym.experiments.training.settings import SHIELDS
+from zrls_gym.experiments.env_options import env_arguments
+from zrls_gym.sb3.settings import SHIELDS
 from zrls_gym.spec.schema import load_spec
 
 ShieldChoice: TypeAlias = Annotated[str | None, typer.Option(help=f"One of {', '.join(SHIELDS)}.")]

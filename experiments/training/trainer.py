@@ -12,24 +12,23 @@ from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.logger import Logger, TensorBoardOutputFormat
 from torch.distributions import Distribution
 
-from zrls_gym._base.files import PathLike
-from zrls_gym.experiments.rollout import summarize
-from zrls_gym.experiments.training import runs
-from zrls_gym.experiments.training.agents import (
+from zrls_gym.experiments.training.curves import plot_curves
+from zrls_gym.experiments.training.evaluation import evaluate
+from zrls_gym.logs.formats.trajectory import TRAJECTORY_FILE
+from zrls_gym.sb3 import runs
+from zrls_gym.sb3.agents import (
     Agent,
     export_policy,
     load_agent,
     make_agent,
     save_agent,
 )
-from zrls_gym.experiments.training.curves import plot_curves
-from zrls_gym.experiments.training.episode_log import EpisodeLog, read_log, write_log
-from zrls_gym.experiments.training.evaluation import evaluate
-from zrls_gym.experiments.training.settings import Settings
-from zrls_gym.experiments.training.shielding import make_env
-from zrls_gym.experiments.training.training_env import TrainingEnv as TrainingEnv
-from zrls_gym.experiments.training.trajectory import TRAJECTORY_FILE
+from zrls_gym.sb3.episode_log import EpisodeLog, read_log, write_log
+from zrls_gym.sb3.settings import Settings
+from zrls_gym.sb3.shielding import make_env
+from zrls_gym.sb3.training_env import TrainingEnv as TrainingEnv
 from zrls_gym.shields.vector import VectorShield
+from zrls_gym.tools.rollout import summarize
 
 Watcher = Callable[[int, EpisodeLog], None]
 """Told the step and the episodes so far, before each rollout."""
@@ -72,18 +71,6 @@ def train(folder: Path, settings: Settings, watch: Watcher | None = None) -> run
             figures = evaluate(single, export_policy(agent), range(settings.episodes), out=folder)
             runs.write_record(folder, settings, env.steps, figures, env.unfinished_violations)
     return runs.load_run(folder)
-
-
-def load_model(path: PathLike, trust: bool = False) -> Agent:
-    """Return a run's agent as an SB3 `PPO` or `SAC`, on a new batch of the run's envs.
-
-    A run whose env needs code that it names is refused, unless `trust` is given.
-    """
-    settings = runs.read_record(path).settings
-    runs.require_trust(path, settings, trust)
-    agent = make_agent(settings, TrainingEnv(settings))
-    load_agent(Path(path, runs.AGENT_FILE), agent)
-    return agent
 
 
 @contextmanager

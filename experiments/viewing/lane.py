@@ -8,9 +8,9 @@ import numpy as np
 from zrls_gym.envs.drawing.view import view_of
 from zrls_gym.envs.drawing.window import Keyboard
 from zrls_gym.envs.policies import Policy
-from zrls_gym.experiments.any_env.policies import policies as scripted
-from zrls_gym.experiments.training.settings import Settings
-from zrls_gym.experiments.training.shielding import make_plant, shielded
+from zrls_gym.sb3.settings import Settings
+from zrls_gym.sb3.shielding import make_plant, shielded
+from zrls_gym.tools.any_env.policies import policies as scripted
 
 
 class Lane:

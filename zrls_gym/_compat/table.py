@@ -68,11 +68,31 @@ MODULES: dict[str, str | None] = {
     "experiments.lane": "experiments.viewing.lane",
     "experiments.recording": "experiments.viewing.recording",
     "experiments.viewer": "experiments.viewing.viewer",
+    "experiments.training.agents": "sb3.agents",
+    "experiments.training.array_file": "sb3.array_file",
+    "experiments.training.episode_log": "sb3.episode_log",
+    "experiments.training.network": "sb3.network",
+    "experiments.training.runs": "sb3.runs",
+    "experiments.training.settings": "sb3.settings",
+    "experiments.training.shielding": "sb3.shielding",
+    "experiments.training.training_env": "sb3.training_env",
+    "experiments.training.sb3": "sb3.vec_env",
+    "experiments.training.trajectory": "logs.formats.trajectory",
+    "experiments.rollout": "tools.rollout",
+    "experiments.any_env.options": "experiments.env_options",
 }
 """An old path is a second name of today's module. With None it imports, but holds only `NAMES`."""
 
-FOLDERS: dict[str, str] = {}
+FOLDERS: dict[str, str] = {
+    "experiments.any_env": "tools.any_env",
+    "experiments.check": "tools.attack",
+    "experiments.fit": "tools.fitting",
+    "experiments.logs": "logs",
+    "experiments.replay": "tools.scoring",
+}
 """Each module of these has kept its name in the new folder, unless `MODULES` says otherwise."""
 
-NAMES: dict[str, str] = {}
+NAMES: dict[str, str] = {
+    "experiments.training.trainer.load_model": "sb3.agents.load_model",
+}
 """From "module.name" to "module.name", for what has been renamed or has left its module."""

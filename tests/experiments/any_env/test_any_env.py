@@ -7,11 +7,11 @@ import numpy as np
 import pytest
 
 from zrls_gym import InputError, Shield
-from zrls_gym.experiments.any_env.options import env_arguments
-from zrls_gym.experiments.any_env.policies import KINDS, policies
-from zrls_gym.experiments.any_env.seeker import SPELL, ConstraintSeeker
-from zrls_gym.experiments.any_env.source import DEFAULT_TIME_LIMIT, open_env
-from zrls_gym.experiments.rollout import run_episode
+from zrls_gym.experiments.env_options import env_arguments
+from zrls_gym.tools.any_env.policies import KINDS, policies
+from zrls_gym.tools.any_env.seeker import SPELL, ConstraintSeeker
+from zrls_gym.tools.any_env.source import DEFAULT_TIME_LIMIT, open_env
+from zrls_gym.tools.rollout import run_episode
 
 RIGHT, STILL = np.float32([[6]]), np.float32([[4]])
 PENDULUM = {"states": ["c", "s", "speed"], "inputs": ["u"], "safe": ["-6 <= speed <= 6"]}

@@ -13,9 +13,9 @@ from zrls_gym import InputError, load_spec
 from zrls_gym.experiments.cli import main
 from zrls_gym.experiments.sweeps import pools, study
 from zrls_gym.experiments.training import trainer
-from zrls_gym.experiments.training.episode_log import read_log
-from zrls_gym.experiments.training.network import to_env
-from zrls_gym.experiments.training.runs import load_run
+from zrls_gym.sb3.episode_log import read_log
+from zrls_gym.sb3.network import to_env
+from zrls_gym.sb3.runs import load_run
 
 SMALL = ["--episodes=2", "--set=copies=4", "--set=n_steps=50", "--set=batch_size=100"]
 SMALL += ["--set=learning_rate=0.01", "--set=n_epochs=4", "--set=gamma=0.8", "--out=run"]

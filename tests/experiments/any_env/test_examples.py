@@ -10,7 +10,7 @@ import pytest
 
 from zrls_gym import VectorShield
 from zrls_gym.experiments.cli import main
-from zrls_gym.experiments.training.sb3 import SB3VecEnv
+from zrls_gym.sb3.vec_env import SB3VecEnv
 
 EXAMPLES = Path(__file__).parents[3] / "docs/examples/other_envs"
 CARTPOLE = EXAMPLES / "cartpole.toml"

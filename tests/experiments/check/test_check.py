@@ -14,8 +14,8 @@ from zrls_gym.envs.policies import scripted_policy
 from zrls_gym.envs.simulation import packaged_spec
 from zrls_gym.experiments.bench.soak import RangePlant, soak_ranges
 from zrls_gym.experiments.cli import main
-from zrls_gym.experiments.rollout import run_episode, summarize
 from zrls_gym.registration import SIMULATED
+from zrls_gym.tools.rollout import run_episode, summarize
 
 
 class Lag(gym.Env):

@@ -12,11 +12,11 @@ from pathlib import Path
 import pytest
 
 from zrls_gym.experiments.cli import main
-from zrls_gym.experiments.rollout import Episode
 from zrls_gym.experiments.sweeps import pools, study, sweep
 from zrls_gym.experiments.training import trainer
-from zrls_gym.experiments.training.episode_log import read_log
-from zrls_gym.experiments.training.runs import load_run
+from zrls_gym.sb3.episode_log import read_log
+from zrls_gym.sb3.runs import load_run
+from zrls_gym.tools.rollout import Episode
 
 ROOT = Path(__file__).parents[3]
 SWEEP = (Path(__file__).parents[1] / "samples" / "sweep_1.toml").read_text("utf-8")

@@ -13,12 +13,11 @@ import pytest
 
 from zrls_gym import InputError, Learner
 from zrls_gym.experiments.cli import main
-from zrls_gym.experiments.training import array_file
-from zrls_gym.experiments.training.episode_log import read_log
-from zrls_gym.experiments.training.runs import load_run
-from zrls_gym.experiments.training.settings import SHIELDS, Settings
-from zrls_gym.experiments.training.shielding import make_env
-from zrls_gym.experiments.training.trainer import load_model
+from zrls_gym.sb3 import array_file, load_model
+from zrls_gym.sb3.episode_log import read_log
+from zrls_gym.sb3.runs import load_run
+from zrls_gym.sb3.settings import SHIELDS, Settings
+from zrls_gym.sb3.shielding import make_env
 
 SAMPLE = Path(__file__).parents[1] / "samples" / "run"
 

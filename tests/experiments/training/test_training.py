@@ -12,12 +12,13 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 from zrls_gym import InputError
 from zrls_gym.experiments.cli import main
 from zrls_gym.experiments.training import trainer
-from zrls_gym.experiments.training.agents import load_agent, make_agent, save_agent
-from zrls_gym.experiments.training.array_file import load_arrays
-from zrls_gym.experiments.training.episode_log import read_log
-from zrls_gym.experiments.training.runs import load_run
-from zrls_gym.experiments.training.settings import Settings
-from zrls_gym.experiments.training.trainer import TrainingEnv, load_model, train
+from zrls_gym.experiments.training.trainer import TrainingEnv, train
+from zrls_gym.sb3 import load_model
+from zrls_gym.sb3.agents import load_agent, make_agent, save_agent
+from zrls_gym.sb3.array_file import load_arrays
+from zrls_gym.sb3.episode_log import read_log
+from zrls_gym.sb3.runs import load_run
+from zrls_gym.sb3.settings import Settings
 
 PPO = {"copies": 16, "n_steps": 50, "batch_size": 400, "gamma": 0.9, "reward_scale": 0.1}
 SAC = {"name": "sac", "copies": 4, "learning_starts": 40, "buffer_size": 60, "batch_size": 16}

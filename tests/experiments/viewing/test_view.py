@@ -10,12 +10,12 @@ from zrls_gym.envs.drawing.window import Keyboard, Window
 from zrls_gym.envs.policies import scripted_policy
 from zrls_gym.experiments.bench.frames import frame_times
 from zrls_gym.experiments.cli import main
-from zrls_gym.experiments.training.network import NetworkPolicy
-from zrls_gym.experiments.training.runs import POLICY_FILE, write_record
-from zrls_gym.experiments.training.settings import Settings
 from zrls_gym.experiments.viewing.lane import Lane
 from zrls_gym.experiments.viewing.recording import recorder
 from zrls_gym.experiments.viewing.viewer import PAYLOAD, Viewer
+from zrls_gym.sb3.network import NetworkPolicy
+from zrls_gym.sb3.runs import POLICY_FILE, write_record
+from zrls_gym.sb3.settings import Settings
 
 
 @pytest.fixture(autouse=True)

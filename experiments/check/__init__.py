@@ -1,1 +1,0 @@
-"""The parts of `zrls check` that need an env or draw a picture."""

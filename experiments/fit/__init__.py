@@ -1,1 +1,0 @@
-"""`zrls fit`: exploring an env or reading a log, and trying the specs that fit it."""
