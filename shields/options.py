@@ -6,15 +6,16 @@ from typing import Any
 
 import gymnasium as gym
 
-from zrls_gym._base.arrays import shaped
 from zrls_gym._base.errors import InputError, SpecError, suggest
 from zrls_gym.shields.adapters.actions import map_actions
-from zrls_gym.shields.adapters.inspection import own_attribute, warn_of_mismatches
+from zrls_gym.shields.adapters.inspection import own_attribute, warn, warn_of_mismatches
 from zrls_gym.shields.paper.safety_filter import PaperFilter
 from zrls_gym.shields.safety_filter import SafetyFilter
 from zrls_gym.spec.schema import Spec, SpecLike, load_spec
 
 METHODS: dict[str, type[SafetyFilter]] = {"zrls": SafetyFilter, "paper": PaperFilter}
+ON_SEED = ("forget", "keep")
+_CHECKER_STEPS = 4  # Gymnasium's `check_env` takes no more steps between its seeded resets
 TOTALS = MappingProxyType(
     {
         "shield_interventions": 0,
@@ -64,9 +65,26 @@ def join_step(result: Sequence[Any], reward: Any, info: dict[str, Any]) -> Any:
     return result[0], reward, *result[2:4], info, result[5]
 
 
-def checked_penalty(penalty: float) -> float:
-    """Return the intervention penalty as a float."""
-    value = float(shaped("penalty", penalty, ()))
-    if value < 0:
-        raise InputError(f"penalty is {penalty}: it is subtracted, so give 0 or more")
-    return value
+class Seeding:
+    """Decides whether a seeded reset forgets the model, and warns once if that was not asked for.
+
+    Forgetting makes a seed repeat an episode exactly, as Gymnasium's checker requires.
+    """
+
+    def __init__(self, on_seed: str | None = None) -> None:
+        if on_seed is not None and on_seed not in ON_SEED:
+            raise InputError(f"on_seed {on_seed!r} is unknown: {suggest(str(on_seed), ON_SEED)}")
+        self.forgets, self._warns = on_seed != "keep", on_seed is None
+        self.steps = 0
+        """Those taken since the shield was made, or last loaded a model."""
+
+    def note_forgetting(self, shield: SafetyFilter) -> None:
+        """Take note of a reset that has returned the model to its start."""
+        keeps = shield.learn and shield.spec.on_reset == "keep"
+        if self._warns and keeps and self.steps > _CHECKER_STEPS:
+            self._warns = False
+            warn(
+                "a reset with a seed has erased what the shield had learned, so that the episode "
+                'can be repeated: pass on_seed="keep" to keep it, or on_seed="forget" if you mean '
+                "this. Stable-Baselines3 also seeds the first reset after it loads an agent"
+            )

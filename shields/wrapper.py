@@ -2,20 +2,29 @@
 
 import os
 import pkgutil
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any, SupportsFloat
 
 import gymnasium as gym
+import numpy as np
 
-from zrls_gym._base.arrays import Bools
+from zrls_gym._base.arrays import Bools, Floats
 from zrls_gym._base.files import PathLike
 from zrls_gym.sets.zonotope import Zonotope
 from zrls_gym.shields.adapters.actions import ActionMap, map_actions
-from zrls_gym.shields.adapters.inspection import own_masks
+from zrls_gym.shields.adapters.inspection import own_masks, own_method
+from zrls_gym.shields.adapters.penalty import (
+    AIM,
+    AdaptivePenalty,
+    PenaltyLike,
+    checked_penalty,
+    with_penalty,
+)
 from zrls_gym.shields.adapters.states import StateReader, StateSource, recordable
 from zrls_gym.shields.options import (
     TOTALS,
-    checked_penalty,
+    Seeding,
     join_step,
     make_filter,
     resolve_spec,
@@ -39,12 +48,15 @@ class Shield(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorArgs):
             `(observation, info)`. By default `info["state"]` where there is one, else the
             observation, whose keys are matched to the states' names if it is a `Dict`.
         model: a file from `save` to start from.
-        penalty: subtracted from the reward of each step on which the shield intervenes.
+        penalty: subtracted from the reward of each step on which the shield intervenes. "auto"
+            adapts it until a share `penalty_aim` of the steps is overruled.
         replacement: "nearest" searches for the nearest certified action; "fallback" does not.
         learn: False freezes the model set, which then only widens by the stated drift.
         method: "zrls" is this project's form. "paper" vetoes on the published algorithms.
         render_mode: "human" or "rgb_array" draws the shield's own picture from the spec, whatever
             the env draws. This package's envs need only their own `render_mode`.
+        on_seed: "forget" has a seeded reset return the model to its start, and "keep" keeps it.
+            By default it is forgotten, with one warning.
 
     >>> env = Shield(gym.make("zrls_gym/Car-v0"))
     >>> observation, info = env.reset(seed=0)
@@ -53,6 +65,8 @@ class Shield(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorArgs):
     (True, 0.0, 'proven')
     """
 
+    _adaptive: AdaptivePenalty | None = None
+
     def __init__(
         self,
         env: gym.Env[Any, Any],
@@ -60,11 +74,13 @@ class Shield(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorArgs):
         *,
         state: StateSource = None,
         model: PathLike | None = None,
-        penalty: float = 0.0,
+        penalty: PenaltyLike = 0.0,
         replacement: str = "nearest",
         learn: bool = True,
         method: str = "zrls",
         render_mode: str | None = None,
+        on_seed: str | None = None,
+        penalty_aim: float = AIM,
     ) -> None:
         gym.Wrapper.__init__(self, env)
         checked = resolve_spec(env, spec)
@@ -76,14 +92,17 @@ class Shield(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorArgs):
         }
         self.filter = make_filter(checked, env.action_space, **options)
         """The `SafetyFilter` that makes the decisions."""
-        self.penalty = checked_penalty(penalty)
+        self.penalty, self._adaptive = checked_penalty(penalty, penalty_aim)
+        self._seeding = Seeding(on_seed)
         self._state, self._read = state, StateReader(checked, env, state)
         gym.utils.RecordConstructorArgs.__init__(
             self,
             spec=None if spec is None else checked.to_dict(),
             state=recordable(state),
             _disable_deepcopy=True,
-            penalty=self.penalty,
+            penalty="auto" if self._adaptive else self.penalty,
+            penalty_aim=float(penalty_aim),
+            on_seed=on_seed,
             render_mode=render_mode,
             **options,
         )
@@ -125,6 +144,17 @@ class Shield(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorArgs):
         """Write what was learned, for `Shield(env, model=path)`."""
         self.filter.save(path)
 
+    def load(self, path: PathLike) -> None:
+        """Go on from a file that `save` wrote, as if it had been given as `model`."""
+        self.filter.load(path)
+        self._seeding.steps = 0
+
+    @property
+    def compute_reward(self) -> Callable[..., Any]:
+        """A goal env's own method, less the penalty that `step` took. Other envs have none."""
+        own = own_method(self.env, "compute_reward")
+        return with_penalty(own) if self.penalty or self._adaptive else own
+
     def allows(self, action: Any) -> bool:
         """Say whether the next step would pass an action. This changes nothing."""
         return self.filter.allows(self._actions.inputs(action))
@@ -139,14 +169,18 @@ class Shield(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorArgs):
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Any, dict[str, Any]]:
-        """Reset the env. A seed also returns the model to what it was at construction."""
+        """Reset the env. A seed also returns the model to its start, unless `on_seed` is "keep"."""
         observation, info = self.env.reset(seed=seed, options=options)
-        self.filter.reset(self._read(observation, info), forget=seed is not None)
+        forget = seed is not None and self._seeding.forgets
+        self.filter.reset(self._read(observation, info), forget=forget)
+        if forget:
+            self._seeding.note_forgetting(self.filter)
+            self._adaptive = self._adaptive and AdaptivePenalty(self._adaptive.aim)
         self._totals = dict(TOTALS)
         if self.view is not None:
             self._record(None, info)
         rest = self._actions.action(self.filter.learner.rest)
-        return observation, self._report(info, "passed", False, rest, False)
+        return observation, self._report(info, "passed", False, rest, False, 0.0)
 
     def step(self, action: Any) -> tuple[Any, SupportsFloat, bool, bool, dict[str, Any]]:
         """Certify or replace the action, step the env, and learn from what happened.
@@ -160,23 +194,35 @@ class Shield(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorArgs):
             observation, reward, terminated, truncated, info = (
                 result if usual else split_step(result)
             )
-            missed = self.filter.observe(self._read(observation, info))
+            state = self._read(observation, info)
+            # A simulator that has blown up ends its episode, and there is nothing to learn.
+            lost = (terminated or truncated) and not np.isfinite(state).all()
+            missed = not lost and self._observe(state, info)
+            self._seeding.steps += 1
             totals = self._totals
             if missed or status != "passed":
                 totals["shield_interventions"] += intervened
                 totals["shield_uncertified_steps"] += status == "uncertified"
                 totals["shield_model_misses"] += missed
             totals["shield_task_return"] += float(reward)
-            info = self._report(info, status, intervened, chosen, missed)
-            if self.view is not None:
+            taken = self.penalty * intervened
+            if self._adaptive:
+                taken = self._adaptive.charge(
+                    np.array([float(reward)]), np.array([intervened])
+                ).item()
+                self.penalty = self._adaptive.value
+            info = self._report(info, status, intervened, chosen, missed, taken)
+            if lost:
+                info["shield_violation"] = True
+            elif self.view is not None:
                 inputs = self._actions.inputs
                 self._record(inputs(action), {**info, "shield_action": inputs(chosen)})
         except BaseException:
             # A real plant keeps moving on its last command.
             getattr(self.unwrapped, "emergency_stop", lambda: None)()
             raise
-        if intervened and self.penalty:
-            reward = float(reward) - self.penalty
+        if taken:
+            reward = float(reward) - taken
         if usual:
             return observation, reward, terminated, truncated, info
         return join_step(result, reward, info)  # type: ignore[no-any-return]
@@ -202,8 +248,35 @@ class Shield(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorArgs):
         """The constructor sets this. Only an earlier release's pickle lacks it."""
         return StateReader(self.filter.spec, self.env, self._state)
 
+    @cached_property
+    def _seeding(self) -> Seeding:
+        """The same holds for this."""
+        return Seeding()
+
+    def _observe(self, state: Floats, info: dict[str, Any]) -> bool:
+        """Hand the filter a step's result, and what a real plant says of how the step went."""
+        shield = self.filter
+        if info.get("resumed"):
+            shield.reset(state)
+            return False
+        applied = info.get("applied_action")
+        applied = None if applied is None else self._actions.inputs(applied)
+        if not info.get("mistimed"):
+            return shield.observe(state, applied)
+        learns, shield.learn = shield.learn, False
+        try:
+            return shield.observe(state, applied)
+        finally:
+            shield.learn = learns
+
     def _report(
-        self, info: dict[str, Any], status: str, intervened: bool, action: Any, missed: bool
+        self,
+        info: dict[str, Any],
+        status: str,
+        intervened: bool,
+        action: Any,
+        missed: bool,
+        taken: float,
     ) -> dict[str, Any]:
         """Return the env's `info` with the shield's part, which has the same keys at a reset."""
         return {
@@ -214,6 +287,7 @@ class Shield(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorArgs):
             "shield_model_miss": missed,
             "shield_guarantee": self.filter.promise,
             "shield_violation": self.filter.violated,
+            "shield_penalty": taken,
             **self._totals,
         }
 

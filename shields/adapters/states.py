@@ -10,7 +10,7 @@ import numpy as np
 from gymnasium.vector.utils import iterate
 from numpy.typing import ArrayLike
 
-from zrls_gym._base.arrays import Floats, Ints, finite
+from zrls_gym._base.arrays import Floats, Ints
 from zrls_gym._base.errors import InputError, SpecError
 from zrls_gym.shields.adapters.inspection import own_attribute, warn
 from zrls_gym.shields.adapters.observations import by_key, doubts
@@ -72,7 +72,7 @@ class StateReader:
         return self._named(self._function(*arguments), "the state function")
 
     def rows(self, observations: Any, infos: Mapping[str, Any], copies: Ints) -> Floats:
-        """Return the finite states of these copies of a vector env, one a row."""
+        """Return the states of these copies of a vector env, one a row. They may be NaN."""
         table = self._table(observations, infos)
         if table is None:
             each = list(iterate(self._batch_space, observations))
@@ -81,7 +81,7 @@ class StateReader:
             self.one_by_one(list(iterate(self._batch_space, observations)), infos, copies[:1])
         table = table.reshape(len(table), -1)
         table = table if len(copies) == len(table) else table[copies]
-        return _finite(table if table.shape[1:] == self._shape else table[:, self._kept])
+        return np.array(_floats(table if table.shape[1:] == self._shape else table[:, self._kept]))
 
     def one_by_one(self, observations: Any, infos: Mapping[str, Any], copies: Ints) -> Floats:
         """Like `rows`, from a sequence of single observations."""
@@ -90,7 +90,7 @@ class StateReader:
         elif not self._takes_info:
             infos = {}
         states = [np.array(self(observations[i], _info_of(infos, i))) for i in copies]
-        return _finite(states).reshape(len(copies), *self._shape)
+        return _floats(states).reshape(len(copies), *self._shape)
 
     def _table(self, observations: Any, infos: Mapping[str, Any]) -> Any:
         """Return the array that holds every copy's entries, if there is one."""
@@ -175,10 +175,6 @@ def _floats(entries: Any) -> Floats:
     """Return numbers as an array. float32 stays so, since a filter allows for its rounding."""
     single = np.asarray(entries).dtype == np.float32
     return np.asarray(entries, np.float32 if single else np.float64)
-
-
-def _finite(states: Any) -> Floats:
-    return finite("state", states).astype(_floats(states).dtype, copy=False)
 
 
 def _takes_info(function: Callable[..., Any]) -> bool:

@@ -30,6 +30,8 @@ class Case:
     guess: list = field(default_factory=list)
     """A home such as a user would write for that fallback."""
     needs_law: bool = False
+    options: dict = field(default_factory=dict)
+    """The shield's arguments."""
     discrete: bool = False
     action_type: str = "float64"
     observation_type: str = "float64"
@@ -195,6 +197,10 @@ def servo(case):
     case.guess = [f"abs({z}) <= {case.number(0.1, 0.4)}" for z in (x, v, f)]
 
 
+def lopsided_limits(case):
+    case.low[0], case.high[0] = case.low[0] * case.number(0.7, 1.5), case.number(0.7, 1.5)
+
+
 def delay(case):
     case.spec["delay"] = case.rng.choice([1, 1, 2, 3])
 
@@ -212,8 +218,8 @@ def dead_band(case):
 def actions(case):
     count = case.rng.choice([3, 5, 9, 21] if len(case.low) == 1 else [3, 5])
     levels = [
-        [round(low + (high - low) * i / (count - 1), 3) for i in range(count)]
-        for low, high in zip(case.low, case.high, strict=True)
+        sorted({round(end * i / (count // 2), 3) for end in ends for i in range(count // 2 + 1)})
+        for ends in zip(case.low, case.high, strict=True)
     ]
     case.spec["actions"] = [list(row) for row in itertools.product(*levels)]
     case.discrete = case.rng.random() < 0.7
@@ -309,6 +315,14 @@ def on_reset(case):
     case.spec["on_reset"] = "forget"
 
 
+def order(case):
+    case.spec["order"] = case.rng.choice([2, 3, 25])
+
+
+def shield_options(case):
+    case.options = case.rng.choice([{"learn": False}, {"replacement": "fallback"}])
+
+
 def float32_actions(case):
     case.action_type = "float32"
 
@@ -319,6 +333,7 @@ def float32_observations(case):
 
 PLANTS = [lag, lag, heater, tanks, cart, cart, braked_cart, pendulum, pendulum, plane, servo]
 FEATURES = {
+    lopsided_limits: 0.25,
     delay: 0.25,
     dead_band: 0.2,
     actions: 0.15,
@@ -334,6 +349,8 @@ FEATURES = {
     sensor: 0.3,
     drift: 0.3,
     on_reset: 0.15,
+    order: 0.1,
+    shield_options: 0.1,
     float32_actions: 0.3,
     float32_observations: 0.25,
 }

@@ -121,7 +121,7 @@ def run(case, seed, shield_spec=None):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", zrls_gym.ShieldWarning)
         outcome, spec = Outcome(case.features), shield_spec or case.spec
-        env = zrls_gym.Shield(PlantEnv(case), spec)
+        env = zrls_gym.Shield(PlantEnv(case), spec, **case.options)
         outcome.home = env.home_status
         if outcome.home == "claimed":
             outcome.home = zrls_gym.check(spec, case.low, case.high).home
@@ -134,6 +134,10 @@ def run(case, seed, shield_spec=None):
             outcome.home_starts, escape = home.escape(HOME_STARTS, HOME_STEPS)
             if escape:
                 outcome.faults["false home"] = escape
+            if spec["home"] == "auto":
+                pasted = zrls_gym.check(settled, case.low, case.high)
+                if pasted.home != "verified":
+                    outcome.faults["found home not verified"] = pasted.reason
         _drive(env, home, seed, outcome)
     outcome.violates_unshielded = violates_unshielded(case, seed)
     return outcome

@@ -12,7 +12,7 @@ from gymnasium.envs.registration import EnvSpec
 from gymnasium.utils.env_checker import check_env
 
 from tests.shields.cart import SPEC_FILE, Cart, cart_spec, column, drive
-from zrls_gym import InputError, Shield, SpecError
+from zrls_gym import InputError, Shield, SpecError, VectorShield
 from zrls_gym.registration import SIMULATED
 
 # Noise walks a cart that is only braked off the rail, so a true home needs a pull to the middle.
@@ -96,6 +96,42 @@ def test_a_seed_forgets_and_a_plain_reset_remembers():
     assert learned(env) == trained != fresh
     env.reset(seed=1)
     assert learned(env) == fresh
+
+
+@pytest.mark.parametrize(
+    ("options", "keeps", "warnings"),
+    [({}, False, 1), ({"on_seed": "forget"}, False, 0), ({"on_seed": "keep"}, True, 0)],
+)
+@pytest.mark.parametrize("batched", [False, True])
+def test_seeded_resets_erase_the_model_in_silence_only_if_asked(
+    options, keeps, warnings, batched, recwarn
+):
+    if batched:
+        env = VectorShield(gym.vector.SyncVectorEnv([Cart]), CENTRING, **options)
+    else:
+        env = Shield(Cart(), CENTRING, **options)
+    learner = (env.filters[0] if batched else env.filter).learner
+    fresh = learner.intervals()
+    for seed in range(3):
+        env.reset(seed=seed)
+        assert (learner.intervals() != fresh) == (keeps and seed > 0)
+        for _ in range(10):
+            env.step(np.full(env.action_space.shape, 0.1))
+    assert ['on_seed="keep"' in str(said.message) for said in recwarn] == [True] * warnings
+
+
+def test_a_live_shield_loads_a_model(tmp_path):
+    teacher, env = shielded(), shielded()
+    envs = VectorShield(gym.vector.SyncVectorEnv([Cart] * 2), cart_spec())
+    drive(teacher, [1.0] * 30)
+    teacher.save(tmp_path / "model.json")
+    drive(env, [-1.0] * 3)
+    for each in (env, envs):
+        each.load(tmp_path / "model.json")
+    assert learned(env) == envs.filters[1].learner.intervals() == learned(teacher)
+    with pytest.raises(InputError, match=r"missing\.json"):
+        env.load(tmp_path / "missing.json")
+    assert len(drive(env, [1.0] * 100)) == 100
 
 
 def test_a_saved_model_is_what_a_seed_returns_to(tmp_path):
