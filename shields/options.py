@@ -15,7 +15,7 @@ from zrls_gym.spec.schema import Spec, SpecLike, load_spec
 
 METHODS: dict[str, type[SafetyFilter]] = {"zrls": SafetyFilter, "paper": PaperFilter}
 ON_SEED = ("forget", "keep")
-_CHECKER_STEPS = 4  # Gymnasium's `check_env` takes no more steps between its seeded resets
+_CHECKER_STEPS = 8  # Gymnasium's `check_env` takes fewer steps among its seeded resets
 TOTALS = MappingProxyType(
     {
         "shield_interventions": 0,

@@ -16,7 +16,7 @@ from zrls_gym.shields.adapters.penalty import (
     AIM,
     AdaptivePenalty,
     PenaltyLike,
-    checked_penalty,
+    make_penalty,
     with_penalty,
 )
 from zrls_gym.shields.adapters.states import StateReader, StateSource
@@ -71,7 +71,7 @@ class VectorShield(gym.vector.VectorWrapper[Any, Any, Any]):
         super().__init__(env)
         options = {"model": model, "replacement": replacement, "learn": learn}
         first = make_filter(resolve_spec(env, spec), env.single_action_space, method, **options)
-        self.penalty, self._adaptive = checked_penalty(penalty, penalty_aim)
+        self.penalty, self._adaptive = make_penalty(penalty, penalty_aim)
         self._seeding = Seeding(on_seed)
         self._state, self._read = state, StateReader(first.spec, env, state)
         self._batch = FilterBatch(first, env.num_envs)
@@ -181,7 +181,7 @@ class VectorShield(gym.vector.VectorWrapper[Any, Any, Any]):
         totals["shield_uncertified_steps"] += statuses == UNCERTIFIED
         totals["shield_model_misses"] += missed
         totals["shield_task_return"] += rewards
-        taken = self.penalty * intervened
+        taken = np.where(intervened, self.penalty, 0.0)
         if self._adaptive:
             taken[running] = self._adaptive.charge(rewards[running], intervened[running])
             self.penalty = self._adaptive.value
@@ -233,7 +233,7 @@ class VectorShield(gym.vector.VectorWrapper[Any, Any, Any]):
         if np.isfinite(results).all():
             return results, known, np.zeros_like(known)
         finite("state", results[~ended])
-        lost = ~np.isfinite(results).all(axis=1)
+        lost = np.asarray(~np.isfinite(results).all(axis=1))
         return results, known & ~lost, lost
 
     def _check_started(self) -> None:

@@ -18,7 +18,7 @@ from zrls_gym.shields.adapters.penalty import (
     AIM,
     AdaptivePenalty,
     PenaltyLike,
-    checked_penalty,
+    make_penalty,
     with_penalty,
 )
 from zrls_gym.shields.adapters.states import StateReader, StateSource, recordable
@@ -92,7 +92,7 @@ class Shield(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorArgs):
         }
         self.filter = make_filter(checked, env.action_space, **options)
         """The `SafetyFilter` that makes the decisions."""
-        self.penalty, self._adaptive = checked_penalty(penalty, penalty_aim)
+        self.penalty, self._adaptive = make_penalty(penalty, penalty_aim)
         self._seeding = Seeding(on_seed)
         self._state, self._read = state, StateReader(checked, env, state)
         gym.utils.RecordConstructorArgs.__init__(

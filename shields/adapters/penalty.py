@@ -68,19 +68,24 @@ class AdaptivePenalty:
         return np.asarray(self.value * overruled - refund, np.float64)
 
 
-def checked_penalty(penalty: PenaltyLike, aim: float) -> tuple[float, AdaptivePenalty | None]:
+def make_penalty(penalty: PenaltyLike, aim: float) -> tuple[float, AdaptivePenalty | None]:
     """Return the penalty to start with, and what adapts it if it is "auto"."""
     if not 0 < (aim := float(shaped("penalty_aim", aim, ()))) < 1:
         raise InputError(f"penalty_aim is {aim:g}: it is a share of steps, so give one in (0, 1)")
     if isinstance(penalty, str) and penalty == "auto":
         return 0.0, AdaptivePenalty(aim)
+    return checked_penalty(penalty), None
+
+
+def checked_penalty(penalty: float) -> float:
+    """Return a fixed penalty as a float."""
     try:
         value = float(shaped("penalty", penalty, ()))
     except InputError as error:
         raise InputError(f'{error}. A penalty is one number, or "auto"') from None
     if value < 0:
         raise InputError(f"penalty is {penalty}: it is subtracted, so give 0 or more")
-    return value, None
+    return value
 
 
 def with_penalty(compute_reward: Callable[..., Any]) -> Callable[..., Any]:

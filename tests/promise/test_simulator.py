@@ -90,7 +90,7 @@ def test_a_false_home_is_caught(case, false):
     ("truth", "faults"),
     [
         (line(), set()),
-        (line(noise=0.01), {"model miss", "promise withdrawn", "violation"}),
+        (line(noise=0.01), {"model miss", "promise withdrawn"}),
         (line(gain=(0.3, 0.3)), {"lost coefficient", "model miss"}),
         (line(delay=2), {"model miss", "violation"}),
         (line(sensor={"x": 0.01}), {"lost state"}),

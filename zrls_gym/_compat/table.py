@@ -93,6 +93,7 @@ FOLDERS: dict[str, str] = {
 """Each module of these has kept its name in the new folder, unless `MODULES` says otherwise."""
 
 NAMES: dict[str, str] = {
+    "shields.options.checked_penalty": "shields.adapters.penalty.checked_penalty",
     "experiments.training.trainer.load_model": "sb3.agents.load_model",
 }
 """From "module.name" to "module.name", for what has been renamed or has left its module."""
