@@ -2,6 +2,7 @@
 
 import json
 import math
+import sys
 from collections.abc import Iterable, Sequence
 from typing import Annotated, Any, TypeAlias
 
@@ -32,6 +33,12 @@ def print_table(title: str, header: Sequence[str], rows: Iterable[Sequence[objec
         table.add_row(*map(Text, row))
     console = Console(highlight=False)
     console.print(Text(title, style="bold"), table)
+
+
+def print_notes(notes: Iterable[str]) -> None:
+    """Print notes and warnings, apart from the figures."""
+    for note in notes:
+        print(note if note.startswith("warning: ") else f"note: {note}", file=sys.stderr)
 
 
 def progress_bar() -> Progress:

@@ -92,7 +92,9 @@ def test_what_the_reference_shows_has_docstrings_that_cover_its_arguments():
             shown = callable(member) or isinstance(member, property | classmethod | staticmethod)
             if shown and name[:1] != "_" and not inspect.getdoc(getattr(value, name, value)):
                 missing.append(f"{path}.{name}")
-        options = re.findall(r"(\w+)=", interface.parameters(value) or "")
+        # A result's fields are described where they are defined.
+        signature = None if hasattr(value, "_fields") else interface.parameters(value)
+        options = re.findall(r"(\w+)=", signature or "")
         unexplained = [name for name in options if not re.search(rf"\b{name}\b", value.__doc__)]
         missing += [f"{path}({name}=)" for name in absent(unexplained)]
     assert not missing

@@ -11,16 +11,20 @@ from zrls_gym.version import VERSION
 
 if TYPE_CHECKING:
     from zrls_gym import paper
+    from zrls_gym import sb3 as sb3
     from zrls_gym._base.errors import InputError, ShieldWarning, SpecError
     from zrls_gym.learning.learner import Learner
+    from zrls_gym.logs.reading import read_log
     from zrls_gym.models.estimator import EFZRLS
-    from zrls_gym.reach.homes.checking import check
     from zrls_gym.sets.matrix_zonotope import MatrixZonotope
     from zrls_gym.sets.zonotope import Zonotope
     from zrls_gym.shields.safety_filter import SafetyFilter
     from zrls_gym.shields.vector import VectorShield
     from zrls_gym.shields.wrapper import Shield
     from zrls_gym.spec.schema import load_spec
+    from zrls_gym.tools.attack.checking import check
+    from zrls_gym.tools.fitting.fitting import fit
+    from zrls_gym.tools.scoring.replaying import replay
 
 __version__ = VERSION
 __all__ = [
@@ -35,8 +39,11 @@ __all__ = [
     "VectorShield",
     "Zonotope",
     "check",
+    "fit",
     "load_spec",
     "paper",
+    "read_log",
+    "replay",
 ]
 
 lazy.export(globals())

@@ -1,25 +1,22 @@
 """`zrls check`: is a spec's home true, and does the spec describe an env?"""
 
-import contextlib
-import warnings
 from pathlib import Path
 from typing import Annotated, Any
 
-import numpy as np
 import tomli_w
 import typer
 
-from zrls_gym._base.arrays import Floats
-from zrls_gym._base.errors import InputError, ShieldWarning
+from zrls_gym._base.errors import InputError
 from zrls_gym.experiments.env_options import ENV_HELP, EnvArguments, StateSource, env_arguments
 from zrls_gym.experiments.report import JsonFlag, print_table, progress_bar, to_json
-from zrls_gym.reach.homes.checking import Check, check
 from zrls_gym.reach.homes.verify import PARKED_STEPS
 from zrls_gym.registration import SIMULATED
 from zrls_gym.spec.schema import Spec, load_spec
-from zrls_gym.tools.any_env.source import STATE_SOURCES, env_name, open_env
-from zrls_gym.tools.attack.attack import Attack, attack
-from zrls_gym.tools.attack.plot import PICTURES, save_plot
+from zrls_gym.tools.any_env.source import env_name, open_env
+from zrls_gym.tools.arguments import picture_path
+from zrls_gym.tools.attack.attack import Attack
+from zrls_gym.tools.attack.checking import ATTACK_STEPS, Check, check
+from zrls_gym.tools.attack.plot import save_plot
 
 _LIMIT = "action limit: one number, or one an input with commas between. By default the env's, or"
 
@@ -35,77 +32,54 @@ def command(
         int, typer.Option(min=1, help="For how long to verify a home that is not safe for ever.")
     ] = PARKED_STEPS,
     effort: Annotated[float, typer.Option(help="Multiplies the work before giving up.")] = 1.0,
-    attack_steps: Annotated[int, typer.Option(min=1, max=100_000, help="With --env.")] = 2000,
+    attack_steps: Annotated[int, typer.Option(help="With --env.")] = ATTACK_STEPS,
     seed: Annotated[int, typer.Option(min=0, help="Of the attack.")] = 0,
     plot: Annotated[Path | None, typer.Option(help="Draw a counterexample to this file.")] = None,
     as_json: JsonFlag = False,
 ) -> int:
     """Verify or refute a spec's home, or find one. Exits with 1 if anything is refuted."""
-    if plot and (plot.suffix.lower() not in PICTURES or plot.is_dir()):
-        raise InputError(f"--plot {plot}: name a file that ends in {', '.join(PICTURES)}")
+    if plot:
+        picture_path("--plot", plot)
     built_in = env_name(spec) in SIMULATED and not Path(spec).is_file()
     if not (env or built_in) and (env_arg or state):
         raise InputError("--env-arg and --state describe an env: give --env too")
-    arguments, outcome = env_arguments(env_arg), None
+    arguments = env_arguments(env_arg)
     if built_in:
         own = arguments if env is None or env_name(env) == env_name(spec) else None
         with open_env(spec, None, own) as plant:
             stated = plant.watched_spec
     else:
         stated = load_spec(spec)
-    with contextlib.ExitStack() as stack, progress_bar() as bar:
-        monitor = stack.enter_context(open_env(env, stated, arguments, state)) if env else None
-        checked = monitor.actions.spec if monitor else stated
-        limits = (monitor.low, monitor.high) if monitor else _default_limits(stated)
-        task = bar.add_task("checking the home", total=100)
+    with progress_bar() as bar:
+        task = bar.add_task("checking", total=100)
         result = check(
-            checked,
-            action_limit("--low", low, limits[0]),
-            action_limit("--high", high, limits[1]),
+            stated,
+            low,
+            high,
             steps=steps,
             effort=effort,
             progress=lambda share: bar.update(task, completed=int(100 * share)),
+            env=env,
+            env_args=arguments if env else None,
+            state=state if env else None,
+            attack_steps=attack_steps,
+            seed=seed,
         )
         bar.update(task, completed=100)
-        if monitor:
-            task = bar.add_task("attacking the env", total=attack_steps)
-            has_function = state not in (None, *STATE_SOURCES)
-            # The report says these better.
-            stack.enter_context(warnings.catch_warnings())
-            warnings.filterwarnings("ignore", "the (shield has|home is)|no home", ShieldWarning)
-            outcome = attack(monitor, attack_steps, seed, has_function, lambda: bar.advance(task))
     if as_json:
-        print(to_json(_figures(result, outcome)))
+        print(to_json(_figures(result)))
     else:
-        _show_home(result, checked)
-        if outcome:
-            _show_attack(outcome)
+        _show_home(result, stated)
+        if result.env:
+            _show_attack(result.env)
     if plot and result.counterexample:
         save_plot(plot, result.spec, result.counterexample)
     elif plot:
         typer.echo(f"There is no counterexample, so {plot} was not drawn.", err=True)
-    return int(result.home == "refuted" or bool(outcome and outcome.refutes))
+    return int(result.refuted)
 
 
-def _default_limits(spec: Spec) -> tuple[Floats, Floats]:
-    """Return ±1, or the ends of a spec's own list of actions."""
-    count = len(spec.inputs)
-    if spec.actions and all(len(row) == count for row in spec.actions):
-        return np.min(spec.actions, axis=0), np.max(spec.actions, axis=0)
-    return -np.ones(count), np.ones(count)
-
-
-def action_limit(flag: str, text: str | None, default: Floats) -> Floats:
-    """Read `--low` or `--high`: one number, or one an input."""
-    try:
-        return default if text is None else np.full(default.shape, np.array(text.split(","), float))
-    except ValueError:
-        raise InputError(
-            f"{flag} is {text!r:.40}: give one number, or {len(default)} with commas between"
-        ) from None
-
-
-def _figures(result: Check, outcome: Attack | None) -> dict[str, Any]:
+def _figures(result: Check) -> dict[str, Any]:
     example = result.counterexample
     figures = {
         "home": result.home,
@@ -114,7 +88,7 @@ def _figures(result: Check, outcome: Attack | None) -> dict[str, Any]:
         "spec": result.spec.to_dict(),
         "counterexample": example and example._asdict(),
     }
-    if outcome:
+    if outcome := result.env:
         figures["env"] = {
             **outcome.figures,
             "guarantee": outcome.guarantee,

@@ -1,6 +1,5 @@
 """`zrls replay`: how well the predicted sets cover a recorded log."""
 
-import sys
 from enum import StrEnum
 from pathlib import Path
 from typing import Annotated, Any
@@ -8,19 +7,14 @@ from typing import Annotated, Any
 import typer
 
 from zrls_gym._base.errors import InputError
-from zrls_gym._base.files import write_text
-from zrls_gym.experiments.report import JsonFlag, print_table, progress_bar, to_json
-from zrls_gym.learning.learner import Learner
+from zrls_gym.experiments.report import JsonFlag, print_notes, print_table, progress_bar, to_json
 from zrls_gym.logs.notes import counted
-from zrls_gym.logs.source import own_spec, read_steps
-from zrls_gym.logs.steps import SKIPPED, Steps
+from zrls_gym.logs.source import own_spec
+from zrls_gym.logs.steps import SKIPPED
 from zrls_gym.spec.schema import MAX_HORIZON
-from zrls_gym.tools.scoring.published import LeastSquaresMethod, PaperMethod, noise_box
-from zrls_gym.tools.scoring.scoring import Method, Replay
-from zrls_gym.tools.scoring.shield import ShieldMethod
-from zrls_gym.tools.scoring.suggest import check_target, suggested_spec
-
-_PICTURES = (".png", ".pdf", ".svg")
+from zrls_gym.tools.arguments import picture_path
+from zrls_gym.tools.scoring.replaying import Score, replay
+from zrls_gym.tools.scoring.suggest import check_target
 
 
 class Estimator(StrEnum):
@@ -72,93 +66,67 @@ def command(
     paths = [log] if isinstance(log, Path) else log
     spec = spec or own_spec(paths[0])
     _check_options(spec, plot, suggest)
-    learner = Learner(spec)
-    sampled = read_steps(
-        paths, learner.spec, column or [], time, dt, keep_jumps=keep_jumps, hold_inputs=hold_inputs
-    )
-    notes = list(sampled.notes)
-    if suggest:
-        write_text(suggest, suggested_spec(learner, sampled))
-        notes.append(f"wrote {suggest}; its bounds are estimates from this log, not guarantees")
-        if left_out := counted(sampled.skipped):
-            notes[-1] += f", and do not cover what was left out ({left_out})"
-
-    replay = Replay(learner.spec, sampled, steps)
-    finished = _run(replay, _method(method, learner, sampled))
-    if not finished:
-        notes.append("interrupted: the figures are those of the log up to here")
-    elif not replay.scored[0]:
-        raise InputError(
-            f"all {replay.transitions} transitions of the log went to warm-up: give a log with "
-            "longer unbroken stretches, or use prev less"
+    with progress_bar() as bar:
+        task = bar.add_task("replay", total=None)
+        score = replay(
+            paths,
+            spec,
+            steps=steps,
+            method=method.value,
+            progress=lambda done, total: bar.update(task, completed=done, total=total),
+            columns=column or (),
+            time=time,
+            dt=dt,
+            keep_jumps=keep_jumps,
+            hold_inputs=hold_inputs,
         )
-    figures = {"method": method.value, **replay.figures()}
-    length = f" of {sampled.dt:g} s" if sampled.dt else ""
-    title = f"{replay.transitions:,} transitions{length}, method {method.value}"
+        bar.remove_task(task)
+    notes = list(score.notes)
+    if suggest:
+        score.suggest(suggest)
+        notes.append(f"wrote {suggest}; its bounds are estimates from this log, not guarantees")
+        if left_out := counted(score.skipped):
+            notes[-1] += f", and do not cover what was left out ({left_out})"
     if as_json:
-        print(to_json(figures))
+        print(to_json(score.figures()))
     else:
-        _print_figures(title, figures, replay)
+        _show(score)
     if plot:
-        from zrls_gym.tools.scoring.plot import save_plot  # Matplotlib is slow to load
-
-        save_plot(plot, replay, f"{title}: {replay.covered[0]:,} of {replay.scored[0]:,} covered")
+        score.plot(plot)
         notes.append(f"wrote {plot}")
-    for note in notes:
-        print(note if note.startswith("warning: ") else f"note: {note}", file=sys.stderr)
-    if not finished:
+    print_notes(notes)
+    if score.interrupted:
         raise typer.Abort
 
 
 def _check_options(spec: Path, plot: Path | None, suggest: Path | None) -> None:
     """Refuse now what would otherwise fail after a long log has been read."""
-    if plot and (plot.suffix.lower() not in _PICTURES or plot.is_dir()):
-        raise InputError(f"--plot {plot}: name a file that ends in {', '.join(_PICTURES)}")
+    if plot:
+        picture_path("--plot", plot)
     if suggest:
         if suggest.resolve() in (spec.resolve(), plot and plot.resolve()):
             raise InputError(f"--suggest {suggest} is the spec or the plot: choose another name")
         check_target(suggest)
 
 
-def _method(name: Estimator, learner: Learner, steps: Steps) -> Method:
-    if name is Estimator.SHIELD:
-        return ShieldMethod(learner)
-    noise = noise_box(learner, steps)
-    if name is Estimator.PAPER:
-        return PaperMethod(learner.spec, noise)
-    return LeastSquaresMethod(learner.spec, noise, len(steps.joined))
-
-
-def _run(replay: Replay, method: Method) -> bool:
-    """Run with a progress bar, and say whether the end was reached."""
-    with progress_bar() as bar:
-        task = bar.add_task("replay", total=int(replay.steps.joined.sum()))
-        try:
-            replay.run(method, lambda done: bar.update(task, completed=done))
-        except KeyboardInterrupt:
-            return False
-        bar.remove_task(task)
-    return True
-
-
-def _print_figures(title: str, figures: dict[str, Any], replay: Replay) -> None:
-    counts = enumerate(zip(replay.covered, replay.scored, strict=True), 1)
+def _show(score: Score) -> None:
+    counts = enumerate(zip(score.details.covered, score.scored, strict=True), 1)
     print_table(
-        title,
+        score.title,
         ["steps ahead", "coverage", "predictions", "misses"],
         [[k, f"{hit / n:.2%}" if n else "-", f"{n:,}", f"{n - hit:,}"] for k, (hit, n) in counts],
     )
-    widths, units = figures["half_width"].items(), replay.spec.units
+    widths, units = score.half_width.items(), score.details.spec.units
     print_table(
         "One step ahead",
         ["state", "median half-width"],
         [[name, f"{width:.3g} {units.get(name, '')}".strip()] for name, width in widths],
     )
-    left_out = {SKIPPED[key]: count for key, count in figures["skipped"].items()}
-    left_out["warm-up steps, with no prediction"] = figures["warm_up"]
+    left_out = {SKIPPED[key]: count for key, count in score.skipped.items()}
+    left_out["warm-up steps, with no prediction"] = score.warm_up
     if rows := [[what, f"{count:,}"] for what, count in left_out.items() if count]:
         print_table("Left out", ["what", "count"], rows)
-    if unbounded := sum(figures["unbounded"]):
+    if unbounded := sum(score.unbounded):
         print(f"{unbounded:,} predictions overflowed or met an undefined term: they are misses.")
-    if vacuous := figures["vacuous"]:
+    if vacuous := score.vacuous:
         print(f"{vacuous:,} one-step sets were wider than a state's whole range, and say nothing.")

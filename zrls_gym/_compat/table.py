@@ -80,6 +80,7 @@ MODULES: dict[str, str | None] = {
     "experiments.training.trajectory": "logs.formats.trajectory",
     "experiments.rollout": "tools.rollout",
     "experiments.any_env.options": "experiments.env_options",
+    "logs.terms": "logs.jumps",
 }
 """An old path is a second name of today's module. With None it imports, but holds only `NAMES`."""
 
@@ -95,5 +96,9 @@ FOLDERS: dict[str, str] = {
 NAMES: dict[str, str] = {
     "shields.options.checked_penalty": "shields.adapters.penalty.checked_penalty",
     "experiments.training.trainer.load_model": "sb3.agents.load_model",
+    "experiments.commands.check.action_limit": "tools.arguments.action_limit",
+    "experiments.check.plot.PICTURES": "tools.arguments.PICTURES",
+    "experiments.fit.session.Outcome": "tools.fitting.session.Fitted",
+    "experiments.logs.source.read_steps": "logs.reading.read_log",
 }
 """From "module.name" to "module.name", for what has been renamed or has left its module."""

@@ -12,10 +12,13 @@ import numpy as np
 from scipy import ndimage
 
 from zrls_gym._base.arrays import Bools, Floats, Ints
+from zrls_gym.learning.fitting.steps import Steps, evaluate, longest_lag
+from zrls_gym.spec.schema import Spec
 
 Foreseen: TypeAlias = Callable[[int, Bools], Bools]
 """Given a state and its sudden steps, says for each step whether the spec accounts for it."""
 
+_FITTED_ROWS = 20_000
 _OVER_LOG = 3.0  # times the state's large changes, anywhere in the log
 _OVER_NEIGHBOURS = 8.0  # times the fifth largest departure among the steps around
 _NEIGHBOURS = 21
@@ -187,3 +190,25 @@ def _responses(
 
 def _large(changes: Floats) -> float:
     return float(np.quantile(np.abs(changes), 0.95, method="lower"))
+
+
+def foreseen(spec: Spec, steps: Steps, i: int, sudden: Bools) -> Bools:
+    """Mark the `sudden` changes of state `i` that the spec accounts for.
+
+    Its terms, fitted to the other steps, predict most of such a change, or its bounds allow it.
+    """
+    state, rows = spec.states[i], steps.after(longest_lag(spec))
+    terms, change = list(spec.terms(state)), np.diff(steps.states[:, i])
+    calm, doubted = rows[~sudden[rows]], rows[sudden[rows]]
+    calm = calm[:: 1 + len(calm) // _FITTED_ROWS]
+    table = evaluate(spec, terms, steps, calm)
+    defined = ~np.isnan(table).any(axis=1)
+    scale = np.abs(table[defined]).max(axis=0, initial=1e-100)
+    fit = np.linalg.lstsq(table[defined] / scale, change[calm[defined]], rcond=1e-9)[0] / scale
+    table = evaluate(spec, [*terms, spec.noise(state) or 0.0], steps, doubted)
+    with np.errstate(all="ignore"):
+        residual = np.abs(change[doubted] - table[:, :-1] @ fit)
+    marks = np.zeros(len(sudden), bool)
+    allowed = table[:, -1] + 2 * spec.sensor.get(state, 0.0)
+    marks[doubted] = residual <= np.fmax(np.abs(change[doubted]) / 2, allowed)
+    return marks

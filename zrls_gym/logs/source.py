@@ -17,9 +17,8 @@ from zrls_gym.logs.formats.sheet import Sheet
 from zrls_gym.logs.formats.text import TextSheet
 from zrls_gym.logs.formats.trajectory import SPEC_FILE, TRAJECTORY_FILE
 from zrls_gym.logs.formats.workbook import workbook_sheets
-from zrls_gym.logs.log import NO_CLOCK, Log, listing, parse_columns
+from zrls_gym.logs.log import NO_CLOCK, Log, listing
 from zrls_gym.logs.merge import join_runs
-from zrls_gym.logs.steps import Steps, check_dt, to_steps
 from zrls_gym.logs.table import read_columns, read_table
 from zrls_gym.spec.schema import Spec
 
@@ -53,22 +52,6 @@ _RUN_KEYS: tuple[Callable[[Sheet], object], ...] = (
     lambda sheet: (*re.split(r"[-_. ]", sheet.path.stem)[:-1],),
     lambda sheet: (*re.split(r"[-_. ]", sheet.path.stem)[1:],),
 )
-
-
-def read_steps(
-    paths: Sequence[Path],
-    spec: Spec,
-    columns: Sequence[str] = (),
-    time: str | None = None,
-    dt: float | None = None,
-    *,
-    keep_jumps: bool = False,
-    hold_inputs: bool = False,
-) -> Steps:
-    """Return the steps of a log of any files and folders. The options are `zrls replay`'s."""
-    check_dt(dt)
-    log = read_log(paths, spec, parse_columns(columns, spec), time)
-    return to_steps(log, spec, dt, keep_jumps=keep_jumps, hold_inputs=hold_inputs)
 
 
 def own_spec(path: Path) -> Path:

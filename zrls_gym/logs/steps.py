@@ -8,7 +8,7 @@ import numpy as np
 from zrls_gym._base.arrays import Bools, Floats
 from zrls_gym._base.errors import InputError
 from zrls_gym.learning.fitting.steps import Steps, longest_lag
-from zrls_gym.logs.jumps import find_jumps
+from zrls_gym.logs.jumps import find_jumps, foreseen
 from zrls_gym.logs.log import Log, in_degrees
 from zrls_gym.logs.notes import (
     SAME_RATE,
@@ -21,7 +21,6 @@ from zrls_gym.logs.notes import (
     places,
 )
 from zrls_gym.logs.signals import LATE, Breaks, Signal, command_at, latest_state
-from zrls_gym.logs.terms import foreseen
 from zrls_gym.spec.schema import Spec
 
 __all__ = ["SKIPPED", "Steps", "check_dt", "to_steps"]

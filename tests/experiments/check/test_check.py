@@ -127,7 +127,7 @@ def test_an_attack_as_text(run):
 @pytest.mark.parametrize(
     ("words", "mend"),
     [
-        (["--low", "a"], "--low is 'a'"),
+        (["--low", "a"], "low is 'a'"),
         (["--high", "1,2"], "give one number"),
         (["--high", "nan"], "finite"),
         (["--plot", "broken.txt"], ".png"),

@@ -6,10 +6,9 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from zrls_gym import InputError, load_spec
+from zrls_gym import InputError, load_spec, read_log
 from zrls_gym.logs import source
 from zrls_gym.logs.formats.trajectory import TrajectoryWriter
-from zrls_gym.logs.source import read_steps
 
 CAR = load_spec({"states": ["x", "y", "psi"], "inputs": ["v", "steer"], "angles": ["psi"]})
 CART = load_spec({"states": ["x"], "inputs": ["u"]})
@@ -30,7 +29,7 @@ def save(name, columns):
 
 
 def steps_of(paths, *columns, spec=CART, **options):
-    return read_steps([*map(Path, paths.split())], spec, columns, **options)
+    return read_log([*map(Path, paths.split())], spec, columns, **options)
 
 
 def twist(prefix, speed, turn):

@@ -9,10 +9,9 @@ import numpy as np
 import pytest
 from scipy.io import savemat
 
-from zrls_gym import InputError, load_spec
+from zrls_gym import InputError, load_spec, read_log
 from zrls_gym._base.errors import MissingExtraError
 from zrls_gym.logs.formats import sheet, workbook
-from zrls_gym.logs.source import read_steps
 
 h5py = pytest.importorskip("h5py")
 openpyxl = pytest.importorskip("openpyxl")
@@ -107,7 +106,7 @@ SAVED = {
 
 
 def figures(path, *columns, spec=SPEC):
-    steps = read_steps([path], spec, columns)
+    steps = read_log([path], spec, columns)
     arrays = steps.time, steps.states, steps.inputs[steps.joined], steps.joined
     return steps.dt, steps.skipped, *(array.tolist() for array in arrays)
 
@@ -155,7 +154,7 @@ def test_json_lines_need_not_share_their_keys_and_may_be_cut(tmp_path):
         lines += [{"t": k, "x": k, "v": [2 * k]}, {"t": k + 0.01, "u": True}]
     path = tmp_path / "log.jsonl"
     path.write_text("\r\n".join(map(json.dumps, lines)) + '\r\n{"t": 600, "x": 6', "utf-16")
-    steps = read_steps([path], SPEC)
+    steps = read_log([path], SPEC)
     assert steps.states.tolist() == [[k, 2 * k] for k in range(600)]
     assert steps.inputs.all()
     assert {key for key, count in steps.skipped.items() if count} == {"cut_last_line"}

@@ -1,5 +1,7 @@
 """The adapter, and the shield's fit with Stable-Baselines3's own tools."""
 
+import csv
+
 import gymnasium as gym
 import numpy as np
 import pytest
@@ -8,12 +10,13 @@ from stable_baselines3 import PPO, SAC, HerReplayBuffer
 from stable_baselines3.common.env_checker import check_env
 from stable_baselines3.common.env_util import make_vec_env
 from stable_baselines3.common.evaluation import evaluate_policy
+from stable_baselines3.common.logger import configure
 from stable_baselines3.common.monitor import Monitor
 from stable_baselines3.common.vec_env import SubprocVecEnv
 
 from zrls_gym import InputError, Shield, VectorShield
 from zrls_gym.registration import SIMULATED
-from zrls_gym.sb3.vec_env import SB3VecEnv
+from zrls_gym.sb3 import SB3VecEnv, ShieldCallback
 
 LTV = SIMULATED["ltv"]
 LIMIT = {"max_episode_steps": 15}
@@ -208,3 +211,25 @@ def test_another_autoreset_mode_or_a_single_env_is_refused():
         SB3VecEnv(gym.make_vec(LTV, 2))
     with pytest.raises(InputError, match="make_vec"):
         SB3VecEnv(gym.make(LTV))
+
+
+def test_the_callback_logs_what_the_steps_said(tmp_path):
+    seen = []
+
+    class Pushed(gym.Wrapper):
+        def step(self, action):
+            *result, info = self.env.step([1.0, 0.0])
+            seen.append(info | {"cost": float(len(seen) < 3)})
+            return *result, dict(seen[-1])
+
+    model = PPO("MlpPolicy", Pushed(Shield(gym.make(SIMULATED["car"]))), n_steps=64, seed=0)
+    model.set_logger(configure(str(tmp_path), ["csv"]))
+    model.learn(128, ShieldCallback())
+    model.logger.close()
+    rows = list(csv.DictReader((tmp_path / "progress.csv").read_text().splitlines()))
+    rates = np.reshape([info["shield_intervened"] for info in seen], (2, 64)).mean(axis=1)
+    assert rates[0] != rates[1]
+    assert [float(row["shield/intervention_rate"]) for row in rows] == pytest.approx(rates)
+    assert (rows[1]["shield/violations"], rows[1]["shield/model_misses"]) == ("3", "0")
+    with pytest.raises(InputError, match="shield the env"):
+        PPO("MlpPolicy", gym.make(LTV), n_steps=64).learn(64, ShieldCallback())

@@ -11,10 +11,10 @@ from PIL import Image
 from zrls_gym import Learner, load_spec
 from zrls_gym.experiments.cli import main
 from zrls_gym.learning.fitting import bounds
+from zrls_gym.learning.fitting.steps import evaluate
 from zrls_gym.logs.formats.trajectory import TrajectoryWriter
 from zrls_gym.logs.source import read_log
 from zrls_gym.logs.steps import to_steps
-from zrls_gym.logs.terms import evaluate
 from zrls_gym.tools.scoring import scoring as replay
 from zrls_gym.tools.scoring.plot import draw
 from zrls_gym.tools.scoring.shield import ShieldMethod

@@ -3,7 +3,8 @@
 import importlib
 import importlib.util
 import sys
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path
 from types import ModuleType
 from typing import Any
@@ -12,7 +13,7 @@ import gymnasium as gym
 
 from zrls_gym._base.errors import InputError, SpecError, suggest
 from zrls_gym.registration import SIMULATED
-from zrls_gym.spec.schema import SpecLike, load_spec
+from zrls_gym.spec.schema import Spec, SpecLike, load_spec
 from zrls_gym.tools.any_env.monitor import SpecMonitor
 
 DEFAULT_TIME_LIMIT = 1000
@@ -34,7 +35,7 @@ def open_env(
     name: str,
     spec: SpecLike | None = None,
     arguments: Mapping[str, Any] | None = None,
-    state: str | None = None,
+    state: Any = None,
 ) -> SpecMonitor:
     """Return any env, unshielded, with the spec's states and a cost in each `info`.
 
@@ -42,10 +43,10 @@ def open_env(
         name: "ltv", "cstr", "car", a Gymnasium id, "MODULE:ID" or "FILE.py:ID".
         spec: by default the env's own `shield_spec`.
         arguments: for `gym.make`.
-        state: "observation", "info", "MODULE:FUNCTION" or "FILE.py:FUNCTION".
+        state: "observation", "info", a function, "MODULE:FUNCTION" or "FILE.py:FUNCTION".
     """
     checked = None if spec is None else load_spec(spec)
-    reader: Any = state if state is None or state in STATE_SOURCES else _function(state)
+    reader = _reader(state)
     entry, options = _registered(name), dict(arguments or {})
     limit = options.pop("max_episode_steps", entry.max_episode_steps or DEFAULT_TIME_LIMIT)
     if type(limit) is not int or limit < 1:
@@ -61,13 +62,38 @@ def open_env(
         cause = str(error).partition(" was raised from")[0]
         raise InputError(f"cannot make {name}: {type(error).__name__}: {cause}") from error
     try:
-        if checked is None and not env.has_wrapper_attr("shield_spec"):
-            raise SpecError(f"{name} has no spec of its own: give --spec FILE")
-        checked = checked or load_spec(env.get_wrapper_attr("shield_spec"))
-        return SpecMonitor(env, checked, reader, limit)
+        return SpecMonitor(env, checked or _own_spec(env, name), reader, limit)
     except BaseException:
         env.close()
         raise
+
+
+@contextmanager
+def watched(
+    env: Any, spec: SpecLike | None, arguments: Mapping[str, Any] | None, state: Any
+) -> Iterator[SpecMonitor]:
+    """Like `open_env`, for an env's name or for a caller's env, which is left open."""
+    if isinstance(env, str):
+        with open_env(env, spec, arguments, state) as monitor:
+            yield monitor
+        return
+    if not isinstance(env, gym.Env):
+        raise InputError(f"{env!r:.60} is not a single Gymnasium env: give one, or its id")
+    if arguments:
+        raise InputError("env_args are for making an env from its id: leave them out")
+    if hasattr(env.unwrapped, "emergency_stop"):
+        raise InputError(f"{env.unwrapped} is a real plant, and would be attacked: use a log of it")
+    if env.has_wrapper_attr("home_status"):
+        raise InputError("the env is shielded, which would hide what it does: give the one inside")
+    checked = _own_spec(env, str(env.unwrapped)) if spec is None else load_spec(spec)
+    limit = getattr(env.spec, "max_episode_steps", None) or DEFAULT_TIME_LIMIT
+    yield SpecMonitor(env, checked, _reader(state), limit)
+
+
+def _own_spec(env: gym.Env[Any, Any], name: str) -> Spec:
+    if not env.has_wrapper_attr("shield_spec"):
+        raise SpecError(f"{name} has no spec of its own: give --spec FILE")
+    return load_spec(env.get_wrapper_attr("shield_spec"))
 
 
 def _registered(name: str) -> gym.envs.registration.EnvSpec:
@@ -88,7 +114,9 @@ def _registered(name: str) -> gym.envs.registration.EnvSpec:
     return gym.registry[env_id]
 
 
-def _function(text: str) -> Any:
+def _reader(text: Any) -> Any:
+    if not isinstance(text, str) or text in STATE_SOURCES:
+        return text
     module, _, name = text.rpartition(":")
     if not module:
         raise InputError(

@@ -1,5 +1,6 @@
 """Attacking an env behind its shield, to see whether the spec describes it."""
 
+import warnings
 from collections import Counter
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -7,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from zrls_gym._base.arrays import Floats
+from zrls_gym._base.errors import ShieldWarning
 from zrls_gym.shields.wrapper import Shield
 from zrls_gym.tools.any_env.monitor import SpecMonitor
 from zrls_gym.tools.any_env.seeker import ConstraintSeeker
@@ -27,10 +29,13 @@ class Attack(NamedTuple):
     """What an attack showed."""
 
     figures: dict[str, int]
+    """Counts of steps, episodes, violations, interventions and model misses."""
     guarantee: str
     """The worst that `info["shield_guarantee"]` said."""
     sources: dict[str, Source]
+    """For each state, the `entry` that it was read from, and its `low` and `high`."""
     contradictions: list[Contradiction]
+    """For each bound that the data break, its `key` in the spec and a `message`."""
 
     @property
     def refutes(self) -> bool:
@@ -43,6 +48,15 @@ def attack(
     monitor: SpecMonitor, steps: int, seed: int, has_function: bool, advance: Callable[[], None]
 ) -> Attack:
     """Drive an env at its limits behind a new shield. `advance` is called after each step."""
+    with warnings.catch_warnings():
+        # The result says these better.
+        warnings.filterwarnings("ignore", "the (shield has|home is)|no home", ShieldWarning)
+        return _attack(monitor, steps, seed, has_function, advance)
+
+
+def _attack(
+    monitor: SpecMonitor, steps: int, seed: int, has_function: bool, advance: Callable[[], None]
+) -> Attack:
     spec = monitor.watched_spec
     env, seeker = Shield(monitor, spec, state="info"), ConstraintSeeker(monitor, seed)
     env.action_space.seed(seed)

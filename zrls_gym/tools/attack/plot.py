@@ -11,7 +11,6 @@ from zrls_gym.reach.homes.refute import Counterexample
 from zrls_gym.spec.expressions import Variable
 from zrls_gym.spec.schema import Spec
 
-PICTURES = (".png", ".svg", ".pdf")
 MAX_PANELS = 12
 
 _INK, _HOME, _LIMIT = "#1f3b57", "#009e73", "#d55e00"

@@ -3,10 +3,11 @@
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from zrls_gym._base.arrays import Floats
 from zrls_gym._base.errors import InputError, ShieldWarning
+from zrls_gym._base.files import PathLike, write_text
 from zrls_gym.learning.fitting.model import Model, fit_model
 from zrls_gym.learning.fitting.steps import Steps, longest_lag
 from zrls_gym.learning.fitting.structure import prediction_errors
@@ -27,11 +28,12 @@ _CLEARLY = 0.25  # by how much a fit must cost more than the start, for the star
 _TWIN_EPISODE = 250
 
 
-class Outcome(NamedTuple):
+class Fitted(NamedTuple):
     """A fitted spec, and what is known of it."""
 
     spec: Spec
     text: str
+    """The spec as TOML, with comments that say where its numbers are from."""
     errors: dict[str, tuple[float, float]]
     """Each state's held-out error in one step, with the starting terms and with the chosen ones."""
     before: Figures | None = None
@@ -44,6 +46,28 @@ class Outcome(NamedTuple):
     """How many of the env's steps were unsafe."""
     interrupted: bool = False
     """Whether Ctrl-C cut the work short, so that this is only the best spec up to then."""
+    notes: tuple[str, ...] = ()
+    """What had to be chosen in reading a log, and what to beware of in the result."""
+
+    @property
+    def error(self) -> dict[str, dict[str, float]]:
+        """`errors`, as {state: {"before": ..., "after": ...}}."""
+        return {state: {"before": old, "after": new} for state, (old, new) in self.errors.items()}
+
+    def figures(self) -> dict[str, Any]:
+        """Return what `zrls fit --json` prints."""
+        return {
+            "before": self.before and self.before._asdict(),
+            "after": self.after and self.after._asdict(),
+            "error": self.error,
+            "steps": self.steps,
+            "violations": self.violations,
+            "spec": self.spec.to_dict(),
+        }
+
+    def save(self, path: PathLike) -> None:
+        """Write the spec as TOML, atomically."""
+        write_text(path, self.text)
 
 
 @contextmanager
@@ -63,7 +87,7 @@ def fit_env(
     trial_steps: int = TRIAL,
     dt: float | None = None,
     progress: Progress | None = None,
-) -> Outcome:
+) -> Fitted:
     """Explore an env behind the monitor's spec, and return the full spec that holds it best.
 
     It fits twice. A shield that knows little keeps the plant from its limits, where the bounds
@@ -88,7 +112,7 @@ def fit_env(
         spec, after = changed(start, guarantee="empirical", dt=dt), before
     text = env_text(spec, start, model.steps)
     figures = before, after, rig.steps, rig.violations
-    return Outcome(spec, text, _errors(start, model), *figures, interrupted)
+    return Fitted(spec, text, _errors(start, model), *figures, interrupted)
 
 
 @_quietly()
@@ -101,7 +125,7 @@ def fit_log(
     *,
     trial_steps: int = TRIAL,
     progress: Progress | None = None,
-) -> Outcome:
+) -> Fitted:
     """Fit a spec to a log. With no env to try it on, the trials run on the fitted plant."""
     model = fit_model(start, steps)
     spec, before, after, interrupted = model.spec, None, None, False
@@ -119,7 +143,7 @@ def fit_log(
         before, interrupted = None, True
     text = log_text(spec, start, steps, "fit")
     count = int(steps.joined.sum())
-    return Outcome(spec, text, _errors(start, model), before, after, count, 0, interrupted)
+    return Fitted(spec, text, _errors(start, model), before, after, count, 0, interrupted)
 
 
 def _fitted(rig: Rig, dt: float | None) -> Model:

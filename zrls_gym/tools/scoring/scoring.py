@@ -78,10 +78,10 @@ class Replay:
         counts = zip(self.covered, self.scored, strict=True)
         return {
             "transitions": self.transitions,
-            "coverage": [covered / scored if scored else math.nan for covered, scored in counts],
-            "half_width": dict(zip(self.spec.states, medians, strict=True)),
-            "scored": self.scored,
-            "unbounded": self.unbounded,
+            "coverage": [float(hits / n) if n else math.nan for hits, n in counts],
+            "half_width": dict(zip(self.spec.states, map(float, medians), strict=True)),
+            "scored": self.scored.tolist(),
+            "unbounded": self.unbounded.tolist(),
             "warm_up": self.warm_up,
             "vacuous": int((bounded > spans)[:, spans > 0].any(axis=1).sum()),
             "dt": self.steps.dt,
