@@ -1,6 +1,6 @@
 # Each target sets up a virtual environment first.
 PYTHON ?= python3
-VENV ?= .venv
+export VENV ?= .venv
 RUN ?= runs/car-$(shell date +%Y%m%d-%H%M%S)
 RUN := $(RUN)
 
@@ -10,7 +10,7 @@ INSTALL := $(BIN)/pip install --quiet --no-compile --disable-pip-version-check -
 # pip leaves byte-compiling to the first import, since most installed modules are never loaded.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: run test lint docs
+.PHONY: run test lint docs floors
 
 run: $(VENV)/has-train
 	$(BIN)/zrls train car --steps 1800000 --out "$(RUN)"
@@ -22,18 +22,21 @@ test: $(VENV)/has-dev
 lint: $(VENV)/has-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
-	$(BIN)/mypy
-	$(BIN)/lint-imports --no-cache
+	.ci/staged mypy
+	.ci/staged lint-imports --no-cache
 
 docs: $(VENV)/has-docs
 	$(BIN)/mkdocs build
+
+floors:
+	PYTHON=$(PYTHON) .ci/floors
 
 $(BIN)/pip:
 	$(PYTHON) -m venv $(VENV)
 
 $(VENV)/has-train: pyproject.toml constraints.txt | $(BIN)/pip
 	$(INSTALL) torch==2.13.0
-	$(INSTALL) --editable ".[train]"
+	$(INSTALL) --editable ".[train,video]"
 	touch $@
 
 $(VENV)/has-docs: pyproject.toml constraints.txt | $(BIN)/pip
@@ -41,5 +44,5 @@ $(VENV)/has-docs: pyproject.toml constraints.txt | $(BIN)/pip
 	touch $@
 
 $(VENV)/has-dev: $(VENV)/has-train
-	$(INSTALL) --editable ".[train,hardware,logs,cluster,docs,dev]"
+	$(INSTALL) --editable ".[train,hardware,logs,video,cluster,docs,dev]"
 	touch $@ $(VENV)/has-docs

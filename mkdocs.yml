@@ -26,7 +26,7 @@ plugins:
   - mkdocstrings:
       handlers:
         python:
-          paths: [.]
+          paths: [build/staged]  # the hooks copy the package there
           options:
             docstring_options: { warn_missing_types: false, warn_unknown_params: false }
             extensions: [.ci/site_hooks.py]

@@ -1,6 +1,7 @@
 """MkDocs hooks, which let the same pages read well in the repository and as a site."""
 
 import re
+import subprocess
 from pathlib import Path
 
 import griffe
@@ -25,6 +26,11 @@ def on_config(config: MkDocsConfig) -> None:
     listed = re.findall(r"^\| \[(.+?)\]\(docs/(.+?\.md)\)", _read(ROOT / "README.md"), re.MULTILINE)
     others = {page.name for page in (ROOT / "docs").glob("*.md")} - {page for _, page in listed}
     config.nav = [{"Home": "index.md"}, *({title: page} for title, page in listed), *sorted(others)]
+
+
+def on_pre_build(**_: object) -> None:
+    """Put the package together as it is installed, for the reference to read."""
+    subprocess.run(["bash", ROOT / ".ci/staged", "true"], check=True)
 
 
 def on_files(files: Files, config: MkDocsConfig) -> None:

@@ -1,6 +1,7 @@
 """The `zrls` command: finds the subcommands, and turns bad input into one line and exit code 2."""
 
 import importlib
+import io
 import pkgutil
 import sys
 from collections.abc import Sequence
@@ -22,6 +23,12 @@ _ORDER = (
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run `zrls` and return its exit code."""
     words = list(sys.argv[1:] if arguments is None else arguments) or ["--help"]
+    # Help and tables have Greek letters, which a console such as Windows' cp1252 lacks.
+    if isinstance(sys.stdout, io.TextIOWrapper) and sys.stdout.errors in (
+        "strict",
+        "surrogateescape",
+    ):
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         return int(_app(words[0])(words, prog_name="zrls", standalone_mode=False) or 0)
     except (InputError, MissingExtraError) as error:

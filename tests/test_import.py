@@ -2,6 +2,7 @@
 
 import subprocess
 import sys
+from pathlib import Path
 
 import zrls_gym
 
@@ -41,3 +42,14 @@ def test_every_export_is_listed_and_loads():
     assert set(zrls_gym.__all__) <= set(dir(zrls_gym))
     assert all(getattr(zrls_gym, name) for name in zrls_gym.__all__)
     assert not hasattr(zrls_gym, "Sheild")
+
+
+def test_a_checkout_has_its_top_level_folders_and_no_others_with_nothing_installed():
+    run(f"""
+import pkgutil, sys
+sys.meta_path[:] = [each for each in sys.meta_path if "editable" not in each.__module__]
+sys.path.insert(0, {str(Path(__file__).parents[1])!r})
+import zrls_gym.shields.adapters
+assert {{"envs", "shields", "spec"}} <= {{m.name for m in pkgutil.iter_modules(zrls_gym.__path__)}}
+assert not hasattr(zrls_gym, "tests")
+""")

@@ -12,7 +12,7 @@ MAX_FILES = 16
 
 
 def folders(top):
-    """Return the folders that hold Python files. Links to the top-level folders are left out."""
+    """Return the folders that hold Python files."""
     return sorted({path.parent for path in (ROOT / top).rglob("*.py")})
 
 
@@ -27,3 +27,9 @@ def test_no_folder_is_crowded(top):
 def test_each_folder_says_what_it_is_for(top):
     for folder in folders(top):
         assert ast.get_docstring(ast.parse((folder / "__init__.py").read_bytes())), folder
+
+
+def test_nothing_is_a_symbolic_link():
+    """A clone on Windows would hold a text file in its place."""
+    paths = (path for top in (*SOURCES, "tests", "docs") for path in (ROOT / top).rglob("*"))
+    assert not [path for path in paths if path.is_symlink()]

@@ -5,7 +5,7 @@ Importing the package registers its envs, if Gymnasium is installed. All else lo
 
 from typing import TYPE_CHECKING
 
-from zrls_gym._base import lazy
+from zrls_gym._base import checkout, lazy
 from zrls_gym._compat import finder
 from zrls_gym.version import VERSION
 
@@ -46,6 +46,7 @@ __all__ = [
     "replay",
 ]
 
+checkout.extend(__path__)
 lazy.export(globals())
 finder.install()
 

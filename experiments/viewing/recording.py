@@ -6,9 +6,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-import imageio_ffmpeg  # type: ignore[import-untyped]
-
-from zrls_gym._base.errors import InputError
+from zrls_gym._base.errors import InputError, require
 from zrls_gym._base.files import PathLike, replacing
 from zrls_gym.envs.drawing.view import Frame
 
@@ -23,6 +21,7 @@ def recorder(path: PathLike, fps: float) -> Iterator[Callable[[Frame], None]]:
     target = Path(path)
     if target.suffix.lower() not in SUFFIXES or target.is_dir():
         raise InputError(f"cannot record to {target}: give a file that ends in .gif or .mp4")
+    require("imageio_ffmpeg", "video")
     interrupted = False
     with replacing(target) as scratch, tempfile.TemporaryDirectory() as folder:
         try:
@@ -93,4 +92,4 @@ class _Reel:
 
 
 def _command(options: str) -> list[str]:
-    return [imageio_ffmpeg.get_ffmpeg_exe(), "-y", *options.split()]
+    return [require("imageio_ffmpeg", "video").get_ffmpeg_exe(), "-y", *options.split()]

@@ -1,27 +1,45 @@
 """The `zrls` command itself, and `zrls demo`."""
 
+import importlib
+import io
 import json
+import pkgutil
 import sys
 
 import pytest
+from typer import rich_utils
 
 from zrls_gym import __version__
+from zrls_gym.experiments import commands
 from zrls_gym.experiments.cli import main
 
-COMMANDS = ["demo", "train", "eval", "view", "paper", "replay"]
-COMMANDS += ["drive", "emulate", "bench", "sweep"]
+COMMANDS = [module.name for module in pkgutil.iter_modules(commands.__path__)]
 
 
-def test_help_lists_every_command(capsys):
+def test_help_lists_every_command_with_what_it_does(capsys, monkeypatch):
+    monkeypatch.setattr(rich_utils, "MAX_WIDTH", 200)
     assert main([]) == 0
-    shown = capsys.readouterr().out
-    assert all(f" {name} " in shown for name in COMMANDS)
+    lines = [line.strip("│ ").split()[:4] for line in capsys.readouterr().out.splitlines()]
+    assert {"demo", "fit", "check", "train"} <= {*COMMANDS}
+    for name in COMMANDS:
+        summary = importlib.import_module(f"{commands.__name__}.{name}").command.__doc__
+        assert [name, *summary.split()[:3]] in lines
 
 
-@pytest.mark.parametrize("name", COMMANDS)
-def test_each_command_has_help(name, capsys):
-    assert main([name, "--help"]) == 0
-    assert f"zrls {name}" in capsys.readouterr().out
+@pytest.mark.parametrize("words", [[], *([name] for name in COMMANDS)], ids=str)
+def test_help_suits_a_windows_console(words, monkeypatch):
+    console = io.TextIOWrapper(io.BytesIO(), "cp1252")
+    monkeypatch.setattr(sys, "stdout", console)
+    assert main([*words, "--help"]) == 0
+    print("λ ≤ 1", flush=True)
+    assert " ".join(["Usage: zrls", *words]).encode() in console.buffer.getvalue()
+
+
+def test_a_recording_names_its_extra(capsys, monkeypatch, tmp_path):
+    monkeypatch.setitem(sys.modules, "imageio_ffmpeg", None)
+    assert main(["view", "ltv", "--record", str(tmp_path / "plant.gif")]) == 2
+    assert 'pip install ".[video]"' in capsys.readouterr().err
+    assert not any(tmp_path.iterdir())
 
 
 def test_the_version(capsys):
