@@ -22,15 +22,13 @@ def stock_agent(plant: str, shielded: bool) -> Any:
 
 def batched_agent(plant: str, shielded: bool) -> Any:
     """Return the agent of `zrls train`, which spends far less time on each step."""
-    from stable_baselines3.common.utils import ConstantSchedule
-
-    from zrls_gym.experiments.training.trainer import TrainingEnv
     from zrls_gym.sb3.agents import make_agent
+    from zrls_gym.sb3.training_env import TrainingEnv
 
     settings = checked(Settings, {"env": plant, "shield": "zrls" if shielded else "none"})
     agent = make_agent(settings, TrainingEnv(settings))
     # Each turn is a whole call of `learn`, which would otherwise end at the final rate.
-    agent.lr_schedule = ConstantSchedule(settings.algorithm.learning_rate)
+    agent.lr_schedule = lambda _: settings.algorithm.learning_rate
     return agent
 
 

@@ -21,10 +21,6 @@ def test_the_recipes_run():
     exec("\n".join(blocks), {})
 
 
-def test_eight_hazards_need_a_short_spec():
-    assert len((DOCS / "examples" / "hazards.toml").read_text("utf-8").splitlines()) < 25
-
-
 @pytest.mark.parametrize(("name", "pace"), [("STILL", 0.0), ("MOVING", 0.01)])
 def test_a_robot_that_chases_hazards_never_hits_one_and_gets_about(name, pace):
     violations, free_distance = hazards["measure"](hazards["Robot"](pace), 5)

@@ -2,6 +2,7 @@
 
 import json
 from itertools import islice
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -76,10 +77,23 @@ def test_only_one_side_of_the_training_benchmark_is_shielded(agent_of):
         assert ("shield_intervened" in infos[0]) == shielded
 
 
-def test_the_training_benchmark_counts_whole_rollouts():
-    cost = training.training_cost(training.batched_agent, "ltv", 1)
-    assert cost["steps"] == 128 * 32
-    assert cost["ratio"] == pytest.approx(cost["shielded_us"] / cost["unshielded_us"])
+def test_the_training_benchmark_charges_each_side_its_own_turns_after_the_first(monkeypatch):
+    clock = [0.0]
+    monkeypatch.setattr(training, "time", SimpleNamespace(perf_counter=lambda: clock[0]))
+
+    class Agent:
+        def __init__(self, plant, shielded):
+            self.num_timesteps, self.seconds = 0, 3.0 if shielded else 2.0
+
+        def set_logger(self, logger):
+            pass
+
+        def learn(self, steps, reset_num_timesteps=True):
+            clock[0] += self.seconds if self.num_timesteps else 100.0
+            self.num_timesteps += 1000
+
+    expected = {"steps": 3000, "unshielded_us": 2000, "shielded_us": 3000, "ratio": 1.5}
+    assert training.training_cost(Agent, "ltv", 2500) == expected
 
 
 def test_the_command_reports_each_part(capsys):

@@ -143,3 +143,40 @@ def test_a_real_plant_is_never_attacked():
     env.emergency_stop = lambda: None
     with pytest.raises(InputError, match="real plant"):
         check(LAG, env=env)
+
+
+class Raised(Lag):
+    """Starts beyond its limit, and has its state in `info` as well as in the observation."""
+
+    def reset(self, **arguments):
+        super().reset(**arguments)
+        self.x += 2
+        return self.x.copy(), {"state": self.x.copy()}
+
+    def step(self, action):
+        super().step(action)
+        return self.x.copy(), 0.0, False, False, {"state": self.x.copy()}
+
+
+def test_unsafe_starts_are_named_and_so_is_the_true_source_of_a_state():
+    result = check(LAG, env=Raised(), attack_steps=40)
+    assert (result.refuted, result.env.sources["x"].entry) == (False, 'info["state"][0]')
+    assert "1 of 1 episodes start outside" in result.env.contradictions[0].message
+    [note] = fit(Raised(), LAG, steps=200, trial_steps=30).notes
+    assert "start outside" in note
+
+
+def test_an_attack_outlasts_a_plant_that_blows_up_as_its_episode_ends():
+    class Fragile(Lag):
+        def step(self, action):
+            observation, *rest = super().step(action)
+            return (
+                (observation * np.nan, 0.0, True, False, {})
+                if self.x > 0.8
+                else (observation, *rest)
+            )
+
+    result = check(LAG, env=Fragile(), state=tenth, attack_steps=300)
+    assert result.env.figures["violations"] > 0
+    assert not result.env.contradictions
+    assert result.env.sources["x"].high <= 0.8

@@ -8,6 +8,7 @@ import pytest
 import tomli_w
 from PIL import Image
 
+import zrls_gym
 from zrls_gym import Learner, load_spec
 from zrls_gym.experiments.cli import main
 from zrls_gym.learning.fitting import bounds
@@ -418,33 +419,35 @@ def test_a_long_plot_is_thinned_and_still_marks_the_miss():
     assert marks.get_xdata()[0] == pytest.approx(500)
 
 
-def measured(name):
-    path = ROOT.parent / "shared" / "data" / name
-    if not path.exists():
-        pytest.skip(f"the public log {name} is not in ../shared/data")
-    return path
+def circling_car(generator):
+    """Return x, y, psi, throttle and steering of a car that lags its commands."""
+    commands = np.repeat(generator.uniform([0.2, -1], [0.4, 1], (60, 2)), 10, axis=0)
+    pose, speed, wheels, rows = np.zeros(3), 0.0, 0.0, []
+    for throttle, steering in commands:
+        rows.append([*pose + generator.uniform(-3e-4, 3e-4, 3), throttle, steering])
+        speed, wheels = speed + 0.2 * (3 * throttle - speed), (wheels + steering) / 2
+        pose = pose + 0.1 * speed * np.array([np.cos(pose[2]), np.sin(pose[2]), 2 * wheels])
+    return rows
 
 
-@pytest.mark.parametrize("bare", [False, True])
-def test_a_real_car_is_covered(run, bare):
-    spec = ROOT / "docs" / "examples" / "dart.toml"
-    if bare:
-        save([], load_spec(spec).to_dict() | {"model": {}})
-    columns = [f"--column={name}" for name in ("x=vicon x", "y=vicon y", "psi=vicon yaw")]
-    options = [*columns, "--time", "vicon time", "--dt", 0.1, "--steps", 3]
-    log = measured("dart_free_driving.csv")
-    figures = run(*options, log=log, spec="spec.toml" if bare else spec)
-    assert figures["transitions"] == 678
-    assert not any(figures["skipped"].values())
-    assert figures["coverage"][0] >= 0.98
-    assert max(figures["half_width"][axis] for axis in "xy") <= (0.2 if bare else 0.015)
+def slow_heaters(generator):
+    """Return T1, T2, Q1 and Q2 of heaters whose warmth reaches the thermometers late."""
+    heaters, meters, rows = np.full(2, 20.0), np.full(2, 20.0), []
+    for power in np.repeat(generator.uniform(0, 100, (15, 2)), 40, axis=0):
+        rows.append([*meters + generator.uniform(-0.05, 0.05, 2), *power])
+        heaters = heaters + 0.01 * power - 0.02 * (heaters - 20)
+        meters = meters + 0.15 * (heaters - meters)
+    return rows
 
 
-def test_real_heaters_are_covered(run):
-    names = {"T": "Temperature", "Q": "Heater"}
-    columns = [f"--column={short}{k}={name} {k}" for short, name in names.items() for k in (1, 2)]
-    spec = ROOT / "docs" / "examples" / "tclab.toml"
-    figures = run(*columns, log=measured("tclab_mimo.txt"), spec=spec)
-    assert figures["transitions"] == 200
-    assert figures["coverage"][0] >= 0.98
-    assert max(figures["half_width"].values()) < 1.5
+@pytest.mark.parametrize(("name", "plant"), [("dart", circling_car), ("tclab", slow_heaters)])
+def test_an_example_spec_covers_a_plant_of_its_kind_more_tightly_than_a_bare_one(name, plant):
+    spec, rows = load_spec(ROOT / f"docs/examples/{name}.toml"), plant(np.random.default_rng(0))
+    states, actions = np.hsplit(np.array(rows), [len(spec.states)])
+    stated, bare = (
+        zrls_gym.replay((states, actions[:-1]), each)
+        for each in (spec, spec.to_dict() | {"model": {}})
+    )
+    assert stated.transitions == bare.transitions == 599
+    assert min(stated.coverage + bare.coverage) > 0.95
+    assert stated.half_width[spec.states[0]] < 0.8 * bare.half_width[spec.states[0]]

@@ -48,7 +48,10 @@ class SpecMonitor(gym.Wrapper[Any, Any, Any, Any]):
         """The steps since the reset."""
         self._columns = {name: i for i, name in enumerate(spec.states + spec.inputs)}
         self._read = StateReader(spec, env, state)
-        self._violations = 0
+        self._source, self._violations = state, 0
+        self._episodes = self._unsafe_starts = 0
+        self.reads_info = False
+        """Whether the states are from `info["state"]`."""
         self._ends = [-2 if self._names_an_input(each) else -1 for each in self.constraints]
         space = env.observation_space
         self._flat = isinstance(space, gym.spaces.Box) and len(space.shape) == 1
@@ -67,6 +70,14 @@ class SpecMonitor(gym.Wrapper[Any, Any, Any, Any]):
         """The inputs that the env received last."""
         return self.trail[-2, len(self.watched_spec.states) :].copy()
 
+    @property
+    def unsafe_starts(self) -> str:
+        """A sentence on the episodes that broke `safe` before any action, or "" if none did."""
+        return bool(self._unsafe_starts) * (
+            f"{self._unsafe_starts:,} of {self._episodes:,} episodes start outside safe, which "
+            "no shield can prevent: mend safe, the order of the states, or the env's reset"
+        )
+
     def values(self, trail: Floats, now: Any = -1, delay: int = 0) -> Callable[[Variable], Floats]:
         """Return a look-up of variables at row `now` of a trail, with inputs `delay` rows late."""
         n_states, columns = len(self.watched_spec.states), self._columns
@@ -82,7 +93,10 @@ class SpecMonitor(gym.Wrapper[Any, Any, Any, Any]):
     ) -> tuple[Any, dict[str, Any]]:
         """Start an episode, as if the plant had been at rest in its first state."""
         observation, info = self.env.reset(seed=seed, options=options)
-        self.trail[:] = np.concatenate([self._state(observation, info), self.rest])
+        self.trail[:] = np.concatenate([finite("state", self._read(observation, info)), self.rest])
+        self.reads_info = "state" in info and self._source in (None, "info")
+        self._episodes += 1
+        self._unsafe_starts += self._broken()
         self.age = self._violations = 0
         return self._flattened(observation), self._reported(info, _total(info.get("cost")))
 
@@ -90,12 +104,16 @@ class SpecMonitor(gym.Wrapper[Any, Any, Any, Any]):
         """Step the env, whose `step` may return a cost after the reward."""
         result: tuple[Any, ...] = self.env.step(action)
         observation, reward, *costs, terminated, truncated, info = result
-        state, trail = self._state(observation, info), self.trail
+        state, trail = self._read(observation, info), self.trail
+        # A plant may blow up on its episode's last step, which then counts as unsafe.
+        lost = bool(terminated or truncated) and not np.isfinite(state).all()
+        if not lost:
+            finite("state", state)
         trail[-1, len(state) :] = self.actions.inputs(action).clip(self.low, self.high)
         trail[:-1] = trail[1:]
         trail[-1, : len(state)] = state
         reported = [*costs, info.get("cost")][0]
-        cost = float(self._broken()) if reported is None else _total(reported)
+        cost = 1.0 if lost else float(self._broken()) if reported is None else _total(reported)
         self.age += 1
         self._violations += cost > 0
         truncated = bool(truncated) or self.age >= self.time_limit
@@ -107,9 +125,6 @@ class SpecMonitor(gym.Wrapper[Any, Any, Any, Any]):
             truncated,
             info,
         )
-
-    def _state(self, observation: Any, info: dict[str, Any]) -> Floats:
-        return finite("state", self._read(observation, info))
 
     def _flattened(self, observation: Any) -> Any:
         if self._flat:

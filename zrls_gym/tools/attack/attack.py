@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from zrls_gym._base.arrays import Floats
-from zrls_gym._base.errors import ShieldWarning
+from zrls_gym._base.errors import InputError, ShieldWarning
 from zrls_gym.shields.wrapper import Shield
 from zrls_gym.tools.any_env.monitor import SpecMonitor
 from zrls_gym.tools.any_env.seeker import ConstraintSeeker
@@ -35,13 +35,16 @@ class Attack(NamedTuple):
     sources: dict[str, Source]
     """For each state, the `entry` that it was read from, and its `low` and `high`."""
     contradictions: list[Contradiction]
-    """For each bound that the data break, its `key` in the spec and a `message`."""
+    """For each bound that the data break, its `key` in the spec and a `message`.
+
+    Episodes that start unsafe are listed under "safe", and refute nothing.
+    """
 
     @property
     def refutes(self) -> bool:
         """Whether a stated bound was contradicted, or a proven shield let a violation happen."""
         broken = self.guarantee != "empirical" and self.figures["certified_violations"] > 0
-        return bool(self.contradictions) or broken
+        return broken or any(each.key != "safe" for each in self.contradictions)
 
 
 def attack(
@@ -80,18 +83,23 @@ def _attack(
             model_misses=int(info["shield_model_miss"]),
         )
         guarantee = "void" if info["shield_guarantee"] == "void" else guarantee
-        trails.append(monitor.trail.copy())
-        ages.append(monitor.age)
-        observations.append(np.ravel(observation))
+        if np.isfinite(monitor.state).all():
+            trails.append(monitor.trail.copy())
+            ages.append(monitor.age)
+            observations.append(np.ravel(observation))
         if terminated or truncated:
             observation, trusted = env.reset()[0], True
         advance()
+    if not trails:
+        raise InputError("the env's state was NaN or infinite after every step")
     data = Steps(np.stack(trails, axis=-1), np.array(ages), env.filter.learner.program.warm_up)
     sources = _sources(monitor, data.trails[-1], np.array(observations, float).T, has_function)
     found = contradictions(monitor, data) if counts["model_misses"] else []
     if guarantee == "void" and counts["model_misses"] and not found:
         # The fit leaves the coefficients more room to move than the shield does.
         found = [Contradiction("model", "a drift or a noise bound is a little too small")]
+    if monitor.unsafe_starts:
+        found.append(Contradiction("safe", monitor.unsafe_starts))
     return Attack(dict(counts), guarantee, sources, found)
 
 
@@ -102,7 +110,7 @@ def _sources(
     spec, found = monitor.watched_spec, {}
     for name, place, values in zip(spec.states, spec.kept, states, strict=False):
         equal: Any = np.flatnonzero((observations == values).all(axis=1)).tolist()
-        if equal:
+        if equal and not monitor.reads_info:
             entry = f"observation[{place if place in equal else equal[0]}]"
         else:
             entry = "the state function" if has_function else f'info["state"][{place}]'

@@ -59,6 +59,9 @@ def fit(
         whole_number("steps", steps := EXPLORATION if steps is None else steps, 200, 1_000_000)
         with watched(source, spec, env_args, state) as monitor:
             outcome, notes = fit_env(monitor, steps=steps, dt=dt, **common), []
+        if monitor.unsafe_starts:
+            # Every spec fails such trials, so advice on the spec would mislead.
+            return outcome._replace(notes=(f"warning: {monitor.unsafe_starts}",))
     else:
         _refuse("an env", steps=steps, env_args=env_args or None, state=state)
         recorded: Any = source
