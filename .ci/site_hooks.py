@@ -26,6 +26,7 @@ def on_config(config: MkDocsConfig) -> None:
     listed = re.findall(r"^\| \[(.+?)\]\(docs/(.+?\.md)\)", _read(ROOT / "README.md"), re.MULTILINE)
     others = {page.name for page in (ROOT / "docs").glob("*.md")} - {page for _, page in listed}
     config.nav = [{"Home": "index.md"}, *({title: page} for title, page in listed), *sorted(others)]
+    config.nav.append("CHANGELOG.md")
 
 
 def on_pre_build(**_: object) -> None:
@@ -34,9 +35,10 @@ def on_pre_build(**_: object) -> None:
 
 
 def on_files(files: Files, config: MkDocsConfig) -> None:
-    """Add the README as the front page, and the files outside docs/ that pages link to."""
-    front = _read(ROOT / "README.md").replace("](docs/", "](")
-    files.append(File.generated(config, "index.md", content=front))
+    """Add the README as the front page, the changelog, and other files that pages link to."""
+    for source, page in (("README.md", "index.md"), ("CHANGELOG.md", "CHANGELOG.md")):
+        text = _read(ROOT / source).replace("](docs/", "](")
+        files.append(File.generated(config, page, content=text))
     pages = "".join(map(_read, (ROOT / "docs").glob("*.md")))
     for path in set(_LINK_OUT_OF_DOCS.findall(pages)) - {"README.md"}:
         files.append(File.generated(config, f"source/{path}", abs_src_path=str(ROOT / path)))

@@ -3,7 +3,6 @@
 import doctest
 import importlib
 import inspect
-import pkgutil
 import re
 from pathlib import Path
 
@@ -16,7 +15,7 @@ from zrls_gym.spec.expressions import _CALLS
 from zrls_gym.spec.schema import OutputSpec, Spec
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted((ROOT / "docs").glob("*.md"))]
 FLAGS = interface.flags()
 MODULES = [
     ".".join(path.relative_to(ROOT).with_suffix("").parts).removeprefix("zrls_gym.")
@@ -64,17 +63,12 @@ def absent(names, pages=PAGES):
     return [name for name in names if not re.search(rf"(?<![\w-]){re.escape(name)}(?![\w-])", code)]
 
 
-def referenced():
-    paths = re.findall(r"^::: (\S+)", (ROOT / "docs/reference.md").read_text("utf-8"), re.MULTILINE)
-    return {path: pkgutil.resolve_name(path) for path in paths}
-
-
 def test_a_name_counts_only_if_it_stands_whole():
     assert absent(["--seed", "--see", "shield_status", "shield_stat"]) == ["--see", "shield_stat"]
 
 
 def test_the_reference_has_every_exported_name():
-    modules, shown = (zrls_gym, zrls_gym.paper), referenced().values()
+    modules, shown = (zrls_gym, zrls_gym.paper, zrls_gym.sb3), interface.referenced().values()
     missing = [
         f"{module.__name__}.{name}"
         for module in modules
@@ -86,7 +80,7 @@ def test_the_reference_has_every_exported_name():
 
 def test_what_the_reference_shows_has_docstrings_that_cover_its_arguments():
     missing = []
-    for path, value in referenced().items():
+    for path, value in interface.referenced().items():
         members = vars(value).items() if inspect.isclass(value) else ()
         for name, member in [("", value), *members]:
             shown = callable(member) or isinstance(member, property | classmethod | staticmethod)

@@ -1,16 +1,16 @@
 """Reads off what a program can rely on: names, arguments, flags, env ids, info keys and seeds."""
 
 import ast
-import importlib
 import inspect
 import pkgutil
+import re
 from itertools import product
+from pathlib import Path
 from unittest import mock
 
 import gymnasium as gym
 import numpy as np
 import typer
-from numba.core.dispatcher import Dispatcher
 
 import zrls_gym
 from tests.hardware.simulated_time import URL, SimulatedConnection, make_bridge
@@ -18,32 +18,32 @@ from zrls_gym.experiments import cli
 from zrls_gym.hardware import link
 from zrls_gym.registration import SIMULATED
 
-# These two define no kernel, but only lay out the arrays that kernels read.
-_KERNEL_LAYOUTS = (".program", ".tape")
+REFERENCE = Path(__file__).parents[2] / "docs/reference.md"
+
+
+def referenced():
+    """Return what the reference shows, by its path there. Nothing else is public."""
+    paths = re.findall(r"^::: (\S+)", REFERENCE.read_text("utf-8"), re.MULTILINE)
+    return {path: pkgutil.resolve_name(path) for path in paths}
 
 
 def modules():
-    """Return the public names of each module, as {name: its parameters, or None}."""
-    found = [info.name for info in pkgutil.walk_packages(zrls_gym.__path__, "zrls_gym.")]
-    paths = [path for path in ["zrls_gym", *found] if "._" not in path]
-    return {path: public_names(importlib.import_module(path)) for path in paths}
+    """Return the public names and their members by module, as {name: its parameters, or None}.
 
-
-def public_names(module):
-    """Return what a module defines or exports, with its classes' members. Kernels are private."""
-    defined = {name: getattr(module, name) for name in defined_names(module) if name[0] != "_"}
-    kernels = [name for name, value in defined.items() if isinstance(value, Dispatcher)]
-    if module.__name__.endswith(_KERNEL_LAYOUTS) or (kernels and ".envs." not in module.__name__):
-        return {}
-    defined = {name: value for name, value in defined.items() if name not in kernels}
-    names = {}
-    for name, value in defined.items():
+    The first two releases had no such list, so their records hold the names of every module.
+    """
+    found = {}
+    for path, value in referenced().items():
+        module, _, name = path.rpartition(".")
+        names = found.setdefault(module, {})
         names[name] = parameters(value)
-        if inspect.isclass(value) and value.__module__ == module.__name__:
-            for member in [*vars(value), *getattr(value, "model_fields", ())]:
+        if inspect.isclass(value):
+            ours = [kind for kind in value.__mro__ if kind.__module__.startswith("zrls_gym")]
+            members = [member for kind in ours for member in vars(kind)]
+            for member in [*members, *getattr(value, "model_fields", ())]:
                 if member[0] != "_":
                     names[f"{name}.{member}"] = parameters(getattr(value, member, None))
-    return names
+    return found
 
 
 def parameters(value):

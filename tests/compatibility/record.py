@@ -6,8 +6,6 @@ PYTHONPATH=. python -m tests.compatibility.record tests/compatibility/releases/N
 import json
 import lzma
 import pickle
-import pkgutil
-import re
 import shutil
 import sys
 from pathlib import Path
@@ -139,9 +137,6 @@ if __name__ == "__main__":
         (release / part).mkdir(parents=True)
         write(release / part)
     np.savez_compressed(release / "trajectories.npz", **interface.trajectories())
-    shown = re.findall(r"^::: (\S+)", Path("docs/reference.md").read_text("utf-8"), re.MULTILINE)
-    public = [f"{each.__module__}.{each.__name__}\n" for each in map(pkgutil.resolve_name, shown)]
-    (release / "reference.txt").write_text("".join(public), "utf-8")
     described = {
         "modules": interface.modules(),
         "flags": interface.flags(),

@@ -74,6 +74,13 @@ def test_only_internal_helpers_are_retired():
     assert not [name for name in offered | members if is_retired(name)]
 
 
+def test_a_new_release_would_record_the_reference_and_no_helper():
+    today = interface.modules()
+    assert today["zrls_gym"]["Shield.step"] == "self action"
+    assert "load_run" in today["zrls_gym.sb3"]
+    assert not [path for path in today if path.startswith("zrls_gym.experiments")]
+
+
 def test_every_module_gives_its_public_names_with_their_arguments(released):
     broken = []
     for path, names in released["modules"].items():

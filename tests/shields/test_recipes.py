@@ -14,7 +14,6 @@ hazards = runpy.run_path(str(DOCS / "examples" / "hazards.py"))
 
 
 def test_the_recipes_run():
-    pytest.importorskip("sb3_contrib")
     page = (DOCS / "recipes.md").read_text("utf-8")
     blocks = re.findall(r"```python\n(.*?)```", page, re.DOTALL)
     assert {"assert " in block for block in blocks} == {True}

@@ -1,4 +1,8 @@
-"""Train sb3-contrib's MaskablePPO on the shield's masks: `python maskable.py [SEED]`."""
+"""Train sb3-contrib's MaskablePPO on the shield's masks: `python maskable.py [SEED]`.
+
+Behind the shield every policy earns the full return, and the masks leave nothing to penalise.
+So the reward is for steps after which both actions are allowed. The test is to run unshielded.
+"""
 
 import sys
 from pathlib import Path
