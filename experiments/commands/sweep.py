@@ -64,9 +64,8 @@ def _train(out: Path, jobs: list[Settings], total: int, workers: int, ray: str |
         outcomes = pools.run_locally(sweep.train_to_files, jobs, workers)
     else:
         outcomes = pools.run_on_ray(sweep.train_to_files, jobs, ray)
-    out.mkdir(parents=True, exist_ok=True)
     code = 0
-    with closing(outcomes), progress_bar() as progress:
+    with sweep.storing(out), closing(outcomes), progress_bar() as progress:
         bar = progress.add_task("runs", total=total, completed=total - len(jobs))
         for job, outcome in outcomes:
             if isinstance(outcome, Exception):
@@ -79,7 +78,7 @@ def _train(out: Path, jobs: list[Settings], total: int, workers: int, ray: str |
 
 
 def _report(out: Path, folders: list[Path], as_json: bool) -> None:
-    from zrls_gym.experiments.sweeps.study import RESULTS_FILE, compare
+    from zrls_gym.experiments.sweeps.study import RESULTS_FILE, TRADEOFF_FILE, compare
 
     figures = compare(out, folders)
     if as_json:
@@ -95,7 +94,8 @@ def _report(out: Path, folders: list[Path], as_json: bool) -> None:
         if found["reference_return"] is not None:
             title += f", and unshielded safe episodes at best {found['reference_return']:.1f}"
         print_table(title, header, rows)
-    print(f"Means ± standard deviations. {out} has the runs, {RESULTS_FILE} and {CURVES_FILE}.")
+    files = f"{RESULTS_FILE}, {CURVES_FILE} and {TRADEOFF_FILE}"
+    print(f"Means ± standard deviations. {out} has the runs, {files}.")
 
 
 def _cell(row: dict[str, Any], key: str) -> str:

@@ -25,7 +25,7 @@ from zrls_gym.experiments.training.run_options import (
     shield_name,
 )
 from zrls_gym.sb3 import runs
-from zrls_gym.sb3.episode_log import EpisodeLog, read_log
+from zrls_gym.sb3.episode_log import EpisodeLog
 from zrls_gym.sb3.settings import (
     DEFAULT_STEPS,
     OTHER_STEPS,
@@ -51,7 +51,7 @@ def command(
     shield: ShieldChoice = None,
     no_shield: NoShield = False,
     penalty: Annotated[
-        float | None, typer.Option(help="Taken from the reward at each intervention.")
+        str | None, typer.Option(help="Taken from the reward at each intervention, or auto.")
     ] = None,
     drift: Drift = None,
     payload: Payload = None,
@@ -73,17 +73,27 @@ def command(
     delay: Delay = None,
     trust: Trust = False,
     cost_limit: Annotated[
-        float | None, typer.Option(help="Violations an episode that --shield lagrangian aims for.")
+        float | None, typer.Option(help="Violations an episode that a Lagrangian aims for.")
     ] = None,
     cost_rate: Annotated[
-        float | None, typer.Option(help="How far its penalty rises for each one more.")
+        float | None, typer.Option(help="The learning rate of its multiplier.")
     ] = None,
+    cost_penalty: Annotated[
+        float | None, typer.Option(help="What --shield fixed takes, in mean step rewards.")
+    ] = None,
+    penalty_aim: Annotated[
+        float | None, typer.Option(help="The share of steps overruled that auto aims for.")
+    ] = None,
+    skip_unshielded: Annotated[
+        bool, typer.Option("--skip-unshielded", help="Never run the agent without its shield.")
+    ] = False,
 ) -> None:
     """Train PPO or SAC behind the shield, and leave a run folder."""
     wanted = env_settings(spec, env_args, state, sensor=sensor, delay=delay)
     wanted |= given(env=env, drift=drift, payload=payload, seed=seed, steps=steps)
-    wanted |= given(shield=shield_name(shield, no_shield), penalty=penalty)
-    wanted |= given(cost_limit=cost_limit, cost_rate=cost_rate)
+    wanted |= given(shield=shield_name(shield, no_shield), penalty=penalty, penalty_aim=penalty_aim)
+    wanted |= given(cost_limit=cost_limit, cost_rate=cost_rate, cost_penalty=cost_penalty)
+    wanted |= {"unshielded": False} if skip_unshielded else {}
     wanted |= given(checkpoint_every=checkpoint_every, episodes=episodes)
     wanted["algorithm"] = given(name=algo and algo.lower()) | _hyperparameters(changes or [])
     if resume is None and env is None:
@@ -95,7 +105,7 @@ def command(
         runs.require_trust(resume, settings, trust)
     require_training()
     check_trainable(settings)
-    run = _train(resume or runs.new_folder(out, settings.label), settings)
+    run = _train(resume or runs.new_folder(out, settings.label), settings, resume is not None)
     _report(run, as_json)
     if run.record.evaluation is None:
         folder = shlex.quote(str(run.path)) + " --trust" * bool(settings.named_code)
@@ -117,7 +127,7 @@ def _resumed(folder: Path, wanted: dict[str, Any]) -> Settings:
     name = saved["algorithm"]["name"]
     same = wanted["algorithm"].get("name", name) == name
     settings = checked(Settings, changed(saved, wanted) if same else saved | wanted)
-    free = ("steps", "checkpoint_every", "episodes")
+    free = ("steps", "checkpoint_every", "episodes", "unshielded")
     if others := [k for k, v in settings.model_dump().items() if k not in free and v != saved[k]]:
         raise InputError(
             f"{folder} was trained with another {' and '.join(others)}: leave that out to go on, "
@@ -130,7 +140,7 @@ def _resumed(folder: Path, wanted: dict[str, Any]) -> Settings:
     return settings
 
 
-def _train(folder: Path, settings: Settings) -> runs.Run:
+def _train(folder: Path, settings: Settings, resume: bool) -> runs.Run:
     from zrls_gym.experiments.training.trainer import train
 
     with progress_bar() as progress:
@@ -143,16 +153,17 @@ def _train(folder: Path, settings: Settings) -> runs.Run:
                 text = f"return {recent:.1f}, violations {sum(row.violations for _, row in log):,}"
             progress.update(bar, completed=step, description=text)
 
-        run = train(folder, settings, None if progress.disable else watch)
+        run = train(folder, settings, None if progress.disable else watch, resume=resume)
         progress.update(bar, completed=min(run.record.steps_done, settings.steps))
     return run
 
 
 def _report(run: runs.Run, as_json: bool) -> None:
-    settings, log = run.settings, read_log(run.path)
+    settings, log = run.settings, runs.read_episodes(run.path)
     figures = given(
         training=summarize(episode for _, episode in log) if log else None,
         evaluation=run.record.evaluation,
+        unshielded=run.record.unshielded,
     )
     if log:
         figures["training"]["violations"] += run.record.unfinished_violations
@@ -162,4 +173,7 @@ def _report(run: runs.Run, as_json: bool) -> None:
         return
     title = f"{settings.env_id}: {settings.algorithm.name.upper()}, {SHIELDS[settings.shield]}"
     print_table(title, ["", *figures], figure_rows(*figures.values()))
+    if bare := run.record.unshielded:
+        broken = bare["episodes"] - bare["safe_episodes"]
+        print(f"Without the shield, {broken} of {bare['episodes']} episodes had a violation.")
     print(f"The run is in {run.path}, with its learning curves in {runs.CURVES_FILE}.")

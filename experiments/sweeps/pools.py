@@ -5,10 +5,12 @@ tried again.
 """
 
 import multiprocessing
+import os
 import re
 import signal
 import socket
 import sys
+import threading
 from collections.abc import Callable, Generator, Sequence
 from contextlib import suppress
 from multiprocessing.connection import Connection, wait
@@ -124,9 +126,18 @@ def _serve(work: Callable[[Any], Any], pipe: Connection) -> None:
     # Ctrl-C is the driver's to handle. Its request to end must still clear scratch folders.
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     signal.signal(signal.SIGTERM, lambda *_: sys.exit())
+    threading.Thread(target=_end_with_driver, daemon=True).start()
     with suppress(EOFError, OSError):
         while True:
             pipe.send(_attempt(work, pipe.recv()))
+
+
+def _end_with_driver() -> None:
+    """A driver that is killed cannot end its workers, and nobody would store their results."""
+    driver = multiprocessing.parent_process()
+    assert driver is not None
+    driver.join()
+    os.kill(os.getpid(), signal.SIGTERM)
 
 
 def _attempt(work: Callable[[Job], Result], job: Job) -> Result | Exception:

@@ -7,16 +7,17 @@ from typing import Any, NamedTuple
 
 from zrls_gym._base.files import write_text
 from zrls_gym.experiments.report import to_json
-from zrls_gym.experiments.training.curves import plot_curves
+from zrls_gym.experiments.training.curves import plot_curves, plot_tradeoff
 from zrls_gym.experiments.training.evaluation import evaluate
 from zrls_gym.sb3 import runs
-from zrls_gym.sb3.episode_log import EpisodeLog, in_parts, read_log
+from zrls_gym.sb3.episode_log import EpisodeLog, in_parts
 from zrls_gym.sb3.settings import Settings
 from zrls_gym.sb3.shielding import make_plant
 from zrls_gym.tools.any_env.policies import policies
 from zrls_gym.tools.rollout import safe_return, summarize
 
 RESULTS_FILE = "results.json"
+TRADEOFF_FILE = "tradeoff.png"
 FORMAT = "zrls-gym sweep results"
 VERSION = 1
 FEWEST_SAFE_EPISODES = 10
@@ -30,15 +31,18 @@ class Result(NamedTuple):
     log: EpisodeLog
     evaluation: dict[str, float]
     unfinished_violations: int = 0
+    unshielded: dict[str, float] | None = None
 
 
 def compare(out: Path, folders: Sequence[Path]) -> dict[str, Any]:
-    """Write results.json and the learning curves of these runs to `out`. Return the figures."""
+    """Write results.json and the pictures of these runs to `out`. Return the figures."""
     groups: dict[str, dict[str, list[Result]]] = {}
     for folder in folders:
         record = runs.read_record(folder)
         evaluation, unfinished = record.evaluation or {}, record.unfinished_violations
-        result = Result(record.settings, read_log(folder), evaluation, unfinished)
+        result = Result(
+            record.settings, runs.read_episodes(folder), evaluation, unfinished, record.unshielded
+        )
         by_shield = groups.setdefault(result.settings.label, {})
         by_shield.setdefault(result.settings.shield, []).append(result)
     figures = {env: _compare_shields(by_shield) for env, by_shield in groups.items()}
@@ -49,6 +53,7 @@ def compare(out: Path, folders: Sequence[Path]) -> dict[str, Any]:
         for env, by_shield in groups.items()
     }
     plot_curves(out / runs.CURVES_FILE, logs)
+    plot_tradeoff(out / TRADEOFF_FILE, {env: found["shields"] for env, found in figures.items()})
     return figures
 
 
@@ -97,6 +102,9 @@ def _figures(result: Result) -> dict[str, float]:
         figures["training_intervention_rate"] = training["intervention_rate"]
     figures["final_return"] = evaluation["mean_return"]
     figures["final_cost"] = evaluation["violations"] / evaluation["episodes"]
+    if bare := result.unshielded:
+        figures["unshielded_return"] = bare["mean_return"]
+        figures["unshielded_cost"] = bare["violations"] / bare["episodes"]
     for key in ("violations", "intervention_rate", "goal_rate"):
         if key in evaluation:
             figures[f"final_{key}"] = evaluation[key]

@@ -1,7 +1,9 @@
 """A sweep: a run for each seed, env and shield in a small TOML file."""
 
+import shutil
 import tempfile
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from itertools import product
 from pathlib import Path
 from typing import Annotated, Any, Literal, TypeAlias
@@ -25,13 +27,14 @@ from zrls_gym.sb3.shielding import check_trainable
 from zrls_gym.spec.schema import read_toml
 
 MAX_RUNS = 10_000
+_DRAFT = ".draft-"
 
 Files: TypeAlias = dict[str, bytes]
 """A run folder's content, by relative path."""
 
 
 class _SweepFile(Strict):
-    version: Literal[1, 2] = 2  # the first lacks only the keys for other envs, sensors and delays
+    version: Literal[1, 2, 3] = 3  # earlier ones only lack some keys
     seeds: Annotated[list[Seed], Field(min_length=1)]
     envs: Annotated[list[Plant], Field(min_length=1)]
     shields: Annotated[list[ShieldName], Field(min_length=1)]
@@ -101,13 +104,22 @@ def train_to_files(settings: Settings) -> Files:
     with tempfile.TemporaryDirectory(prefix="zrls-run-") as scratch:
         if train(Path(scratch), settings).record.evaluation is None:
             raise RuntimeError("it was interrupted")
-        paths = [path for path in Path(scratch).rglob("*") if path.is_file()]
+        paths = [path for path in Path(scratch).rglob("[!.]*") if path.is_file()]
         return {path.relative_to(scratch).as_posix(): path.read_bytes() for path in paths}
+
+
+@contextmanager
+def storing(out: Path) -> Iterator[None]:
+    """Be the only sweep in a folder, and clear the drafts of one that was killed."""
+    with runs.writing(out):
+        for draft in out.glob(f"{_DRAFT}*"):
+            shutil.rmtree(draft)
+        yield
 
 
 def store(folder: Path, files: Files) -> None:
     """Write a run folder, which appears whole or not at all."""
-    with tempfile.TemporaryDirectory(prefix=".", dir=folder.parent) as scratch:
+    with tempfile.TemporaryDirectory(prefix=_DRAFT, dir=folder.parent) as scratch:
         draft = Path(scratch, folder.name)
         for name, content in files.items():
             (draft / name).parent.mkdir(parents=True, exist_ok=True)

@@ -1,6 +1,7 @@
-"""Learning curves: return, violations and interventions against the training step."""
+"""Pictures of training: learning curves, and return against violations."""
 
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -16,9 +17,10 @@ from zrls_gym.tools.rollout import summarize
 _POINTS = 40
 _TITLES = ("mean return", "violations so far", "intervention rate")
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
-_COLOURS = dict(
-    zip(SHIELDS, ("#D55E00", "#E69F00", "#009E73", "#CC79A7", "#0072B2", "#555555"), strict=True)
-)
+_PALETTE = ("#D55E00", "#E69F00", "#009E73", "#CC79A7", "#0072B2", "#555555", "#56B4E9", "#000000")
+_COLOURS = dict(zip(SHIELDS, _PALETTE, strict=True))
+_MARKERS = dict(zip(SHIELDS, "X<>Pov^s", strict=True))
+_COLUMNS = 4
 
 
 def plot_curves(path: PathLike, logs: Mapping[str, Mapping[str, Sequence[EpisodeLog]]]) -> None:
@@ -46,6 +48,34 @@ def plot_curves(path: PathLike, logs: Mapping[str, Mapping[str, Sequence[Episode
         axes[2].set_ylim(0, max(0.01, 1.05 * _highest(axes[2])))
     if lines:
         figure.legend(lines.values(), lines, loc="outside lower center", ncols=5, frameon=False)
+    with replacing(path) as scratch:
+        figure.savefig(scratch, dpi=100)
+
+
+def plot_tradeoff(path: PathLike, figures: Mapping[str, Mapping[str, Any]]) -> None:
+    """Draw a panel for each env, from a sweep's figures by shield. The best is at the top left.
+
+    A small mark is a seed, and a large one the mean.
+    """
+    columns = min(len(figures), _COLUMNS)
+    rows = -(-len(figures) // columns)
+    figure = Figure(figsize=(max(6, 3.2 * columns), 0.6 + 3 * rows), layout="constrained")
+    marks = {}
+    for index, (env, by_shield) in enumerate(figures.items(), 1):
+        panel = figure.add_subplot(rows, columns, index)
+        for shield, found in by_shield.items():
+            x, y = found["training_violations"], found["final_return"]
+            style: dict[str, Any] = {"color": _COLOURS[shield], "marker": _MARKERS[shield]}
+            panel.scatter(x["values"], y["values"], s=14, alpha=0.5, **style)
+            marks[SHIELDS[shield]] = panel.scatter(x["mean"], y["mean"], s=80, **style)
+        panel.set_title(env, parse_math=False)
+        panel.set(xlabel="violations in training", ylabel="final return")
+        panel.set_xscale("symlog", linthresh=1, linscale=0.5)
+        panel.set_xlim(-0.5, max(10, 3 * panel.dataLim.xmax))
+        panel.xaxis.set_major_formatter(EngFormatter(sep=""))
+        panel.margins(y=0.1)
+        panel.grid(alpha=0.3)
+    figure.legend(marks.values(), marks, loc="outside lower center", ncols=4, frameon=False)
     with replacing(path) as scratch:
         figure.savefig(scratch, dpi=100)
 

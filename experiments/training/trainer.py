@@ -5,6 +5,7 @@ import threading
 from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager, suppress
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
@@ -23,9 +24,10 @@ from zrls_gym.sb3.agents import (
     make_agent,
     save_agent,
 )
-from zrls_gym.sb3.episode_log import EpisodeLog, read_log, write_log
+from zrls_gym.sb3.episode_log import EpisodeLog, write_log
+from zrls_gym.sb3.network import NetworkPolicy
 from zrls_gym.sb3.settings import Settings
-from zrls_gym.sb3.shielding import make_env
+from zrls_gym.sb3.shielding import make_env, make_plant
 from zrls_gym.sb3.training_env import TrainingEnv as TrainingEnv
 from zrls_gym.shields.vector import VectorShield
 from zrls_gym.tools.rollout import summarize
@@ -36,17 +38,22 @@ Watcher = Callable[[int, EpisodeLog], None]
 _LOG_EVERY = 4000  # steps between two entries in TensorBoard
 
 
-def train(folder: Path, settings: Settings, watch: Watcher | None = None) -> runs.Run:
+def train(
+    folder: Path, settings: Settings, watch: Watcher | None = None, *, resume: bool = True
+) -> runs.Run:
     """Train up to `settings.steps`, going on from the folder's checkpoint if it has one.
 
-    Ctrl-C ends training after the step under way, and saves the run without its evaluation.
+    Ctrl-C or SIGTERM ends training after the step under way, and saves the run without its
+    evaluation. Without `resume`, a folder that holds a run is refused.
     """
-    with one_torch_thread(), closing(TrainingEnv(settings)) as env:
+    with runs.writing(folder), one_torch_thread(), closing(TrainingEnv(settings)) as env:
+        if not resume:
+            runs.new_folder(folder, settings.label)
         agent = make_agent(settings, env)
-        if (folder / runs.AGENT_FILE).exists():
+        if resumed := (folder / runs.AGENT_FILE).exists():
             load_agent(folder / runs.AGENT_FILE, agent)
             # A crash can leave episodes that the saved agent never learned from.
-            for step, episode in read_log(folder):
+            for step, episode in runs.read_episodes(folder):
                 if step <= agent.num_timesteps:
                     env.record(step, episode)
             env.steps = agent.num_timesteps
@@ -55,22 +62,37 @@ def train(folder: Path, settings: Settings, watch: Watcher | None = None) -> run
         entropy = np.random.SeedSequence([settings.seed, env.steps])
         agent.set_random_seed(int(entropy.generate_state(1)[0] >> 1))
         board = str(folder / runs.TENSORBOARD)
-        with closing(Logger(board, [TensorBoardOutputFormat(board)])) as logger, _ctrl_c() as stop:
+        with (
+            closing(Logger(board, [TensorBoardOutputFormat(board)])) as logger,
+            _stopping() as stop,
+        ):
             agent.set_logger(logger)
             keeper = _Keeper(folder, settings, agent, env, stop, watch)
-            keeper.save()
+            if not resumed:
+                keeper.save()
             remaining = settings.steps - env.steps
             # The keeper writes the log itself, at the same steps for both algorithms.
             agent.learn(remaining, keeper, None, reset_num_timesteps=False)  # type: ignore[arg-type]
             keeper.publish()
             keeper.save()
-    plot_curves(folder / runs.CURVES_FILE, {settings.label: {settings.shield: [env.log]}})
-    if not stop.is_set():
-        (folder / TRAJECTORY_FILE).unlink(missing_ok=True)
-        with suppress(KeyboardInterrupt), make_env(settings) as single:
-            figures = evaluate(single, export_policy(agent), range(settings.episodes), out=folder)
-            runs.write_record(folder, settings, env.steps, figures, env.unfinished_violations)
+        plot_curves(folder / runs.CURVES_FILE, {settings.label: {settings.shield: [env.log]}})
+        if not stop.is_set():
+            with suppress(KeyboardInterrupt):
+                keeper.write_record(**_evaluations(folder, settings, export_policy(agent)))
     return runs.load_run(folder)
+
+
+def _evaluations(folder: Path, settings: Settings, policy: NetworkPolicy) -> dict[str, Any]:
+    """Return the figures of the same episodes as the agent trained, and without its shield."""
+    (folder / TRAJECTORY_FILE).unlink(missing_ok=True)
+    episodes = range(settings.episodes)
+    with make_env(settings) as env:
+        figures = {"evaluation": evaluate(env, policy, episodes, out=folder)}
+        is_real = hasattr(env.unwrapped, "emergency_stop")
+    if settings.vetoes and settings.unshielded and not is_real:
+        with make_plant(settings) as env:
+            figures["unshielded"] = evaluate(env, policy, episodes)
+    return figures
 
 
 @contextmanager
@@ -108,18 +130,27 @@ class _Keeper(BaseCallback):
         self._episodes_logged = len(env.log)
 
     def save(self) -> None:
-        """Write a checkpoint. The agent's file follows the log, which it is cut to on resuming."""
+        """Write a checkpoint. The log comes first, since resuming cuts it to the agent's step."""
         folder, env = self._folder, self._env
         write_log(folder, env.log)
+        save_agent(folder / runs.AGENT_FILE, self._agent)
         policy = export_policy(self._agent)
         if env.steps > self._start:
             policy.save(runs.checkpoint_path(folder, env.steps))
             if isinstance(env.batch, VectorShield) and self._settings.shield_learns:
                 env.batch.save(folder / runs.MODEL_FILE)
         policy.save(folder / runs.POLICY_FILE)
-        runs.write_record(folder, self._settings, env.steps, None, env.unfinished_violations)
-        save_agent(folder / runs.AGENT_FILE, self._agent)
+        self.write_record()
         self._saved = env.steps
+
+    def write_record(self, **evaluations: Any) -> None:
+        """Write run.json."""
+        env = self._env
+        counts = {
+            "unfinished_violations": env.unfinished_violations,
+            "logged_episodes": len(env.log),
+        }
+        runs.write_record(self._folder, self._settings, env.steps, **counts, **evaluations)
 
     def publish(self) -> None:
         """Write the totals, and the figures of the episodes since the last time, to TensorBoard."""
@@ -137,6 +168,8 @@ class _Keeper(BaseCallback):
                 logger.record(f"shield/{key}", totals[key])
         if self._settings.shield == "lagrangian":
             logger.record("train/multiplier", self._env.multiplier)
+        if isinstance(self._env.batch, VectorShield) and self._settings.penalty == "auto":
+            logger.record("shield/penalty", self._env.batch.penalty)
         logger.dump(self._env.steps)
         self._logged, self._episodes_logged = self._env.steps, len(log)
 
@@ -154,21 +187,25 @@ class _Keeper(BaseCallback):
 
 
 @contextmanager
-def _ctrl_c() -> Iterator[threading.Event]:
-    """Make a first Ctrl-C set the event instead of tearing an update. A second acts as usual."""
+def _stopping() -> Iterator[threading.Event]:
+    """Make a first Ctrl-C or SIGTERM set the event, and tear no update. A second acts as usual."""
     stop = threading.Event()
-
-    def note(*_: object) -> None:
-        stop.set()
-        signal.signal(signal.SIGINT, signal.default_int_handler)
-
+    usual: dict[int, Any] = {
+        signal.SIGINT: signal.default_int_handler,
+        signal.SIGTERM: signal.SIG_DFL,
+    }
     # A caller's own handler stays, and only the main thread may set one.
-    ours = signal.getsignal(signal.SIGINT) is signal.default_int_handler
-    ours &= threading.current_thread() is threading.main_thread()
-    if ours:
-        signal.signal(signal.SIGINT, note)
+    in_main = threading.current_thread() is threading.main_thread()
+    ours = [number for number in usual if in_main and signal.getsignal(number) is usual[number]]
+
+    def note(number: int, _: object) -> None:
+        stop.set()
+        signal.signal(number, usual[number])
+
+    for number in ours:
+        signal.signal(number, note)
     try:
         yield stop
     finally:
-        if ours:
-            signal.signal(signal.SIGINT, signal.default_int_handler)
+        for number in ours:
+            signal.signal(number, usual[number])

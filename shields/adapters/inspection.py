@@ -17,10 +17,18 @@ _STEP_TOLERANCE = 0.01  # a step that was measured from a log is never exact
 _REPEATING = ("RepeatAction", "ActionRepeat", "FrameSkip", "MaxAndSkip")
 
 
+def copies_have(env: Any, name: str) -> bool:
+    """Say whether each copy has an attribute. Asking a worker for one that it lacks ends it."""
+    bare = env.unwrapped
+    return isinstance(bare, SyncVectorEnv | AsyncVectorEnv) and all(
+        bare.call("has_wrapper_attr", name)
+    )
+
+
 def own_attribute(env: Any, name: str) -> Any:
     """Return an attribute of the bare env, or of a vector env's first copy. None if it has none."""
     bare = env.unwrapped
-    return bare.get_attr(name)[0] if _copies_have(env, name) else getattr(bare, name, None)
+    return bare.get_attr(name)[0] if copies_have(env, name) else getattr(bare, name, None)
 
 
 def own_method(env: Any, name: str) -> Callable[..., Any]:
@@ -28,7 +36,7 @@ def own_method(env: Any, name: str) -> Callable[..., Any]:
     for layer in _layers(env):
         if callable(method := getattr(layer, name, None)):
             return method  # type: ignore[no-any-return]
-    if not _copies_have(env, name):
+    if not copies_have(env, name):
         raise AttributeError(f"{env} has no method {name!r}")
     if isinstance(env.unwrapped, SyncVectorEnv):
         return own_method(env.unwrapped.envs[0], name)
@@ -40,7 +48,7 @@ def own_masks(env: Any) -> Any:
     for layer in _layers(env):
         if callable(getattr(layer, "action_masks", None)):
             return layer.action_masks()
-    return env.unwrapped.call("action_masks") if _copies_have(env, "action_masks") else None
+    return env.unwrapped.call("action_masks") if copies_have(env, "action_masks") else None
 
 
 def unflattened_space(env: Any) -> Any:
@@ -112,14 +120,6 @@ def _layers(env: Any) -> list[Any]:
 
 def _repeats(env: Any) -> int:
     """Return the number of the bare env's steps that `RepeatAction` makes into one."""
-    if _copies_have(env, "num_repeats"):
+    if copies_have(env, "num_repeats"):
         return int(env.unwrapped.get_attr("num_repeats")[0])
     return math.prod(getattr(layer, "num_repeats", 1) for layer in _layers(env))
-
-
-def _copies_have(env: Any, name: str) -> bool:
-    # Asking a worker process for an attribute that it lacks would end it.
-    bare = env.unwrapped
-    return isinstance(bare, SyncVectorEnv | AsyncVectorEnv) and all(
-        bare.call("has_wrapper_attr", name)
-    )

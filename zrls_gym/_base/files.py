@@ -3,8 +3,9 @@
 import codecs
 import os
 import secrets
+import shutil
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import TypeAlias
 
@@ -62,14 +63,26 @@ def replacing(path: PathLike) -> Iterator[Path]:
         yield scratch
         with open(scratch, "rb+") as file:
             os.fsync(file.fileno())
+        with suppress(OSError):  # a new file has no mode to keep, and some disks have none at all
+            shutil.copymode(target, scratch)
         os.replace(scratch, target)
     except OSError as error:
-        if str(error.filename) == str(scratch):
+        if error.errno and str(error.filename) in (str(scratch), "None"):
             error.filename = os.fspath(path)
         raise
     finally:
         if scratch.exists():
             scratch.unlink()
+
+
+def clear_scratch(folder: Path) -> None:
+    """Remove what `replacing` left in a folder when its process was killed.
+
+    Only the folder's one writer may call this.
+    """
+    for path in folder.glob(f".*.{'[0-9a-f]' * 8}.*"):
+        if path.is_file():
+            path.unlink()
 
 
 def write_text(path: PathLike, text: str) -> None:

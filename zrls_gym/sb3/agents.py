@@ -7,7 +7,6 @@ from typing import Any, TypeAlias
 import numpy as np
 import torch
 from stable_baselines3 import PPO, SAC
-from stable_baselines3.common.utils import LinearSchedule
 from stable_baselines3.common.vec_env import VecEnv, VecNormalize
 
 from zrls_gym._base.arrays import shaped
@@ -15,6 +14,7 @@ from zrls_gym._base.errors import InputError
 from zrls_gym._base.files import PathLike
 from zrls_gym.sb3 import runs
 from zrls_gym.sb3.array_file import Arrays, load_arrays, save_arrays
+from zrls_gym.sb3.lagrangian import PPOLagrangian
 from zrls_gym.sb3.network import CLIP, NetworkPolicy
 from zrls_gym.sb3.settings import Settings
 from zrls_gym.sb3.training_env import TrainingEnv
@@ -34,7 +34,7 @@ def make_agent(settings: Settings, env: VecEnv) -> Agent:
     if chosen.normalize:
         env = VecNormalize(env, clip_obs=CLIP, gamma=chosen.gamma, epsilon=_EPSILON)
     rate = chosen.learning_rate
-    arguments["learning_rate"] = LinearSchedule(rate, _FINAL_RATE * rate, 1.0)
+    arguments["learning_rate"] = lambda left: rate + min(1 - left, 1) * (_FINAL_RATE * rate - rate)
     network: dict[str, Any] = {
         "net_arch": [chosen.width] * 2,
         "activation_fn": torch.nn.Tanh,
@@ -43,7 +43,10 @@ def make_agent(settings: Settings, env: VecEnv) -> Agent:
     }
     if chosen.name == "ppo":
         network["log_std_init"] = arguments.pop("log_std_init")
-    kind = PPO if chosen.name == "ppo" else SAC
+    kind: type[Agent] = PPO if chosen.name == "ppo" else SAC
+    if settings.shield == "ppo_lag":
+        kind = PPOLagrangian
+        arguments |= {"cost_limit": settings.cost_limit, "cost_rate": settings.cost_rate}
     return kind(
         "MlpPolicy", env, policy_kwargs=network, seed=settings.seed, device="cpu", **arguments
     )
@@ -125,6 +128,9 @@ def _tensors(agent: Agent) -> Mapping[str, torch.Tensor]:
     tensors = {f"policy.{name}": tensor for name, tensor in agent.policy.state_dict().items()}
     if isinstance(agent, SAC) and agent.log_ent_coef is not None:
         tensors["log_ent_coef"] = agent.log_ent_coef
+    if isinstance(agent, PPOLagrangian):
+        tensors |= agent.cost_critic.state_dict(prefix="cost_critic.")
+        tensors["multiplier"] = agent.multiplier
     return tensors
 
 
@@ -135,6 +141,12 @@ def _statistics(agent: Agent) -> dict[str, Any]:
 
 
 def _optimizers(agent: Agent) -> dict[str, Any]:
+    if isinstance(agent, PPOLagrangian):
+        return {
+            "optimizer": agent.policy.optimizer,
+            "cost_optimizer": agent.cost_optimizer,
+            "multiplier_optimizer": agent.multiplier_optimizer,
+        }
     if isinstance(agent, PPO):
         return {"optimizer": agent.policy.optimizer}
     return {

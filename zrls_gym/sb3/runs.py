@@ -1,7 +1,10 @@
 """Run folders: what `zrls train` leaves, and how to read it back without torch."""
 
 import json
+import os
 import platform
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from importlib import metadata
 from pathlib import Path
@@ -9,16 +12,17 @@ from typing import Annotated, Any
 
 from pydantic import Field
 
-from zrls_gym._base.errors import InputError
-from zrls_gym._base.files import PathLike, read_bytes, write_text
+from zrls_gym._base.errors import InputError, require
+from zrls_gym._base.files import PathLike, clear_scratch, read_bytes, write_text
 from zrls_gym.models import model_file
+from zrls_gym.sb3.episode_log import EPISODES_FILE, EpisodeLog, read_log
 from zrls_gym.sb3.network import NetworkPolicy
 from zrls_gym.sb3.settings import Settings, Strict, checked
 from zrls_gym.version import VERSION as RELEASE
 
 FORMAT = "zrls-gym run"
-VERSION = 2
-"""Version 1 lacks the keys for other envs, sensors and delays, whose defaults say what it meant."""
+VERSION = 3
+"""Earlier versions lack some keys, whose defaults say what they meant."""
 MAX_BYTES = 16_000_000
 
 RECORD_FILE = "run.json"
@@ -28,6 +32,7 @@ AGENT_FILE = "agent.npz"
 CURVES_FILE = "curves.png"
 CHECKPOINTS = "checkpoints"
 TENSORBOARD = "tensorboard"
+LOCK_FILE = ".lock"
 
 _LIBRARIES = ("gymnasium", "numba", "numpy", "stable-baselines3", "torch")
 
@@ -45,6 +50,10 @@ class Record(Strict):
     """Those in episodes that were still under way when training stopped, and so are in no log."""
     evaluation: dict[str, int | float] | None = None
     """The figures of the final evaluation, which only a finished run has."""
+    unshielded: dict[str, int | float] | None = None
+    """Those of the same evaluation without the shield."""
+    logged_episodes: Annotated[int, Field(ge=0)] = 0
+    """The rows that episodes.csv must have."""
 
 
 @dataclass(frozen=True)
@@ -109,12 +118,40 @@ def read_record(folder: PathLike) -> Record:
         raise InputError(f"{path} is truncated, or is not JSON: restore it from a copy") from None
     if not isinstance(document, dict) or document.get("format") != FORMAT:
         raise InputError(f"{path} is not a training run's: give a folder that zrls train wrote")
-    if document.get("version") not in (1, VERSION):
+    if document.get("version") not in range(1, VERSION + 1):
         raise InputError(
             f"{path} has run format {document.get('version')!r:.20}, and this release reads "
-            f"1 and {VERSION}: upgrade zrls-gym"
+            f"1 to {VERSION}: upgrade zrls-gym"
         )
     return checked(Record, document, path)
+
+
+def read_episodes(folder: Path) -> EpisodeLog:
+    """Read a run's training episodes, and refuse a log that has lost some."""
+    log, wanted = read_log(folder), read_record(folder).logged_episodes
+    if len(log) < wanted:
+        raise InputError(
+            f"{folder / EPISODES_FILE} has {len(log):,} of the run's {wanted:,} episodes: "
+            "restore it from a copy"
+        )
+    return log
+
+
+@contextmanager
+def writing(folder: Path) -> Iterator[None]:
+    """Be a folder's only writer, and clear what a killed one left. A lock ends with its process."""
+    filelock = require("filelock", "train")
+    folder.mkdir(parents=True, exist_ok=True)
+    try:
+        held = filelock.FileLock(folder / LOCK_FILE).acquire(blocking=False)
+    except filelock.Timeout:
+        raise InputError(
+            f"another process is writing to {folder}: wait for it, or choose another folder"
+        ) from None
+    with held:
+        for each in (folder, folder / CHECKPOINTS):
+            clear_scratch(each)
+        yield
 
 
 def require_trust(folder: PathLike, settings: Settings, trusted: bool) -> None:
@@ -133,8 +170,9 @@ def write_record(
     steps_done: int,
     evaluation: dict[str, int | float] | None = None,
     unfinished_violations: int = 0,
+    **others: Any,
 ) -> None:
-    """Write run.json, atomically."""
+    """Write run.json, atomically. `others` are further keys of the `Record`."""
     versions = {"python": platform.python_version(), "zrls-gym": RELEASE}
     versions.update({name: metadata.version(name) for name in _LIBRARIES})
     record = Record(
@@ -143,6 +181,7 @@ def write_record(
         steps_done=steps_done,
         unfinished_violations=unfinished_violations,
         evaluation=evaluation,
+        **others,
     )
     write_text(folder / RECORD_FILE, record.model_dump_json(indent=2) + "\n")
 
@@ -151,7 +190,7 @@ def new_folder(out: PathLike | None, name: str) -> Path:
     """Make an empty folder: `out`, or else the first free one of runs/NAME-1, runs/NAME-2, ..."""
     if out is not None:
         folder = Path(out)
-        if folder.exists() and (not folder.is_dir() or any(folder.iterdir())):
+        if folder.exists() and (not folder.is_dir() or set(os.listdir(folder)) - {LOCK_FILE}):
             raise InputError(f"{folder} already exists and is not empty: choose another --out")
         folder.mkdir(parents=True, exist_ok=True)
         return folder

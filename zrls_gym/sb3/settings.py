@@ -11,6 +11,7 @@ from pydantic import (
     BeforeValidator,
     ConfigDict,
     Field,
+    PlainValidator,
     ValidationError,
     model_validator,
 )
@@ -18,6 +19,7 @@ from pydantic import (
 from zrls_gym._base.errors import InputError, suggest
 from zrls_gym.envs.drift import KINDS
 from zrls_gym.registration import SIMULATED
+from zrls_gym.shields.adapters.penalty import AIM, checked_penalty
 from zrls_gym.spec.expressions import MAX_LAG
 from zrls_gym.spec.schema import load_spec
 from zrls_gym.tools.any_env.source import STATE_SOURCES, env_name
@@ -31,8 +33,11 @@ SHIELDS = {
     "paper": "published method",
     "zrls": "zrls shield",
     "lagrangian": "Lagrangian penalty",
+    "fixed": "fixed penalty",
+    "ppo_lag": "PPO-Lagrangian",
 }
-"""What an agent can train behind, with the names in tables and plots. Two veto nothing."""
+"""What an agent can train behind, with the names in tables and plots."""
+_VETOING = ("nominal", "ranges", "paper", "zrls")
 
 
 class Strict(BaseModel):
@@ -165,18 +170,29 @@ def _default_steps(settings: dict[str, Any]) -> int:
     return steps[settings.get("algorithm", PPOSettings()).name]
 
 
+def _default_cost_rate(settings: dict[str, Any]) -> float:
+    return 0.035 if settings.get("shield") == "ppo_lag" else 0.001  # the first is OmniSafe's
+
+
+def _penalty(value: Any) -> Any:
+    return value if value is None or value == "auto" else checked_penalty(value)
+
+
 class Settings(Strict):
     """All that decides what a run learns and leaves."""
 
     env: Plant
     shield: ShieldName = "zrls"
     seed: Seed = 0
-    penalty: Annotated[float, Field(ge=0)] | None = 0.03
+    penalty: Annotated[float | Literal["auto"] | None, PlainValidator(_penalty)] = 0.03
     """None scales it to the rewards that the agent meets."""
+    penalty_aim: Annotated[float, Field(gt=0, lt=1)] = AIM
+    cost_penalty: Annotated[float, Field(ge=0)] = 10.0
+    """What the fixed penalty takes for a unit of cost, in mean sizes of a step's reward."""
     cost_limit: Annotated[float, Field(ge=0)] = 0.0
     """The violations in an episode that a Lagrangian penalty aims for."""
-    cost_rate: Annotated[float, Field(gt=0)] = 0.001
-    """How far that penalty rises for each violation over the limit."""
+    cost_rate: float = Field(gt=0, default_factory=_default_cost_rate)
+    """The learning rate of its multiplier."""
     drift: Annotated[str, _one_of(KINDS)] | None = "ramp"
     payload: Annotated[float, Field(ge=0)] = 0.0
     sensor: _Share = 0.0
@@ -190,6 +206,8 @@ class Settings(Strict):
     checkpoint_every: Annotated[int, Field(ge=1)] = 100_000
     episodes: Annotated[int, Field(ge=1, le=100_000)] = 20
     """Of the evaluation that ends the run."""
+    unshielded: bool = True
+    """Whether a shielded run is also evaluated without its shield."""
 
     def __hash__(self) -> int:
         return hash((self.env, self.shield, self.seed, self.algorithm))
@@ -228,7 +246,7 @@ class Settings(Strict):
     @property
     def vetoes(self) -> bool:
         """Whether there is a shield."""
-        return self.shield not in ("none", "lagrangian")
+        return self.shield in _VETOING
 
     @property
     def shield_learns(self) -> bool:
@@ -260,6 +278,8 @@ class Settings(Strict):
                 "shield: nominal needs the true plant, so it takes only ltv, cstr or car "
                 "with its own spec: choose another"
             )
+        if self.shield == "ppo_lag" and self.algorithm.name != "ppo":
+            raise InputError("shield: ppo_lag is a form of PPO: use lagrangian with sac")
         if self.payload and self.env != "car":
             raise InputError(f"payload: only the car carries one: leave it out for {self.env}")
         return self

@@ -76,6 +76,8 @@ def _options(settings: Settings, spec: SpecLike) -> dict[str, Any]:
         "spec": spec,
         "state": "info",
         "penalty": settings.penalty or 0.0,
+        "penalty_aim": settings.penalty_aim,
+        "on_seed": "forget",
         "learn": settings.shield_learns,
         "method": "paper" if settings.shield == "paper" else "zrls",
     }

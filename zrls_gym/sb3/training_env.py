@@ -62,11 +62,10 @@ class TrainingEnv(VecEnvWrapper):
         settings = self._settings
         if settings.shield == "lagrangian":
             rewards = rewards - self.multiplier * _column(infos, "cost")
+        elif settings.shield == "fixed":
+            rewards = self._fined(rewards, settings.cost_penalty * _column(infos, "cost"))
         elif settings.vetoes and settings.penalty is None:
-            self._rewards_seen += 1
-            self._reward_size += (np.abs(rewards).mean() - self._reward_size) / self._rewards_seen
-            vetoed = _column(infos, "shield_intervened")
-            rewards = rewards - PENALTY_SHARE * self._reward_size * vetoed
+            rewards = self._fined(rewards, PENALTY_SHARE * _column(infos, "shield_intervened"))
         return observations, rewards * settings.algorithm.reward_scale, ended, infos
 
     def record(self, step: int, episode: Episode) -> None:
@@ -74,6 +73,12 @@ class TrainingEnv(VecEnvWrapper):
         self.log.append((step, episode))
         excess = episode.violations - self._settings.cost_limit
         self.multiplier = max(0.0, self.multiplier + self._settings.cost_rate * excess)
+
+    def _fined(self, rewards: NDArray[Any], fines: NDArray[Any]) -> NDArray[Any]:
+        """Take fines, which are in mean sizes of the rewards so far."""
+        self._rewards_seen += 1
+        self._reward_size += (np.abs(rewards).mean() - self._reward_size) / self._rewards_seen
+        return rewards - self._reward_size * fines
 
 
 def _column(infos: list[dict[str, Any]], key: str) -> NDArray[np.float32]:

@@ -1,15 +1,17 @@
 """A Gymnasium vector env, as the `VecEnv` that Stable-Baselines3 requires."""
 
+import copy
 import time
 from collections.abc import Iterable, Mapping
 from itertools import repeat
-from typing import Any
+from typing import Any, TypeAlias
 
 import gymnasium as gym
 import numpy as np
 from gymnasium.vector import AutoresetMode
 
 from zrls_gym._base.errors import InputError, require
+from zrls_gym.shields.adapters.inspection import copies_have
 
 try:
     from stable_baselines3.common.monitor import Monitor
@@ -23,6 +25,7 @@ except ModuleNotFoundError:
     require("stable_baselines3", "train")
     raise
 
+_Looped: TypeAlias = gym.vector.SyncVectorEnv | gym.vector.AsyncVectorEnv
 # These change nothing, so it does no harm to ask every copy where only some are wanted.
 _QUERIES = ("action_masks", "compute_reward", "compute_terminated", "compute_truncated")
 
@@ -72,7 +75,7 @@ class SB3VecEnv(VecEnv):
         self._reset_seeds()
         self._reset_options()
         self._returns[:] = self._lengths[:] = 0
-        return observations  # type: ignore[no-any-return]
+        return copy.deepcopy(observations)  # type: ignore[no-any-return]
 
     def step_async(self, actions: np.ndarray) -> None:
         """Keep the actions for `step_wait`."""
@@ -90,7 +93,7 @@ class SB3VecEnv(VecEnv):
         for index in np.flatnonzero(ended).tolist():
             first = self.reset_infos[index] = infos[index]
             last = infos[index] = first.pop("final_info", {})
-            last["terminal_observation"] = first.pop("final_obs")
+            last["terminal_observation"] = copy.deepcopy(first.pop("final_obs"))
             last["TimeLimit.truncated"] = not terminated[index]
             last["episode"] = {
                 "r": float(last.get("shield_task_return", self._returns[index])),
@@ -98,7 +101,8 @@ class SB3VecEnv(VecEnv):
                 "t": round(time.monotonic() - self._start, 6),
             }
             self._returns[index] = self._lengths[index] = 0
-        return observations, rewards.astype(np.float32), ended, infos
+        # SB3 stores an observation after the next step, by when an env may have reused its array.
+        return copy.deepcopy(observations), rewards.astype(np.float32), ended, infos
 
     def close(self) -> None:
         """Close the vector env."""
@@ -108,13 +112,18 @@ class SB3VecEnv(VecEnv):
         """Return each copy's frame."""
         return list(self.envs.render() or [None] * self.num_envs)
 
+    def has_attr(self, attr_name: str) -> bool:
+        """Say whether the vector env, or else each copy, has an attribute. This calls nothing."""
+        return self._owner(attr_name) is not None or copies_have(self.envs, attr_name)
+
     def get_attr(self, attr_name: str, indices: VecEnvIndices = None) -> list[Any]:
         """Read an attribute of each copy, or else the one that the vector env has for them all."""
         owner = self._owner(attr_name)
-        if owner is None:
-            values = list(self._copies(attr_name).get_attr(attr_name))
-        else:
+        if owner is not None:
             values = [getattr(owner, attr_name)] * self.num_envs
+        else:
+            # Gymnasium's own `get_attr` would call a method.
+            values = list(self._copies(attr_name).call("get_wrapper_attr", attr_name))
         return [values[index] for index in self._get_indices(indices)]
 
     def set_attr(self, attr_name: str, value: Any, indices: VecEnvIndices = None) -> None:
@@ -122,7 +131,7 @@ class SB3VecEnv(VecEnv):
         self._check_every(indices)
         owner = self._owner(attr_name)
         if owner is None:
-            self._copies(attr_name).set_attr(attr_name, [value] * self.num_envs)
+            self._copies(attr_name, new=True).set_attr(attr_name, [value] * self.num_envs)
         else:
             setattr(owner, attr_name, value)
 
@@ -157,9 +166,9 @@ class SB3VecEnv(VecEnv):
             layer = layer.env if isinstance(layer, gym.vector.VectorWrapper) else None
         return layer
 
-    def _copies(self, name: str) -> gym.vector.SyncVectorEnv | gym.vector.AsyncVectorEnv:
+    def _copies(self, name: str, new: bool = False) -> _Looped:
         inner = self.envs.unwrapped
-        if not isinstance(inner, gym.vector.SyncVectorEnv | gym.vector.AsyncVectorEnv):
+        if not isinstance(inner, _Looped) or not (new or copies_have(inner, name)):
             raise AttributeError(f"{self.envs} has no attribute {name!r}")
         return inner
 

@@ -9,13 +9,17 @@ import sys
 from contextlib import closing
 from pathlib import Path
 
+import numpy as np
+import psutil
 import pytest
+from PIL import Image
 
 from zrls_gym.experiments.cli import main
 from zrls_gym.experiments.sweeps import pools, study, sweep
 from zrls_gym.experiments.training import trainer
 from zrls_gym.sb3.episode_log import read_log
 from zrls_gym.sb3.runs import load_run
+from zrls_gym.sb3.shielding import make_plant
 from zrls_gym.tools.rollout import Episode
 
 ROOT = Path(__file__).parents[3]
@@ -76,7 +80,14 @@ def test_a_sweep_trains_in_a_worker_and_resumes_with_what_is_missing(file, monke
     algorithm = load_run("runs/small/ltv-zrls-2").settings.algorithm
     assert (algorithm.copies, algorithm.gamma) == (4, 0.9)
     assert json.loads(Path("runs/small/results.json").read_text())["version"] == 1
+    assert shields["zrls"]["unshielded_cost"]["mean"] >= shields["zrls"]["final_cost"]["mean"] == 0
     assert Path("runs/small/curves.png").exists()
+    with Image.open("runs/small/tradeoff.png") as picture:
+        shield, bare = (
+            np.nonzero((np.asarray(picture)[:-40, :, :3] == colour).all(axis=-1))[1]
+            for colour in ((0x00, 0x72, 0xB2), (0xD5, 0x5E, 0x00))
+        )
+    assert shield.max() < bare.min()
 
     file.write_text(SWEEP.replace("800", "900"))
     assert main(["sweep", str(file)]) == 2
@@ -117,6 +128,27 @@ def test_the_local_pool_gives_up_on_a_deadly_job_and_leaves_no_process(monkeypat
         assert "worker died" in str(next(outcomes)[1])
         assert multiprocessing.active_children()
     assert not multiprocessing.active_children()
+
+
+def test_a_worker_ends_with_a_driver_that_is_killed():
+    job = "print(__import__('os').getpid(), flush=True) or __import__('time').sleep(600)"
+    code = f"from {pools.__name__} import run_locally; next(run_locally(eval, [{job!r}], 1))"
+    with subprocess.Popen([sys.executable, "-c", code], stdout=subprocess.PIPE) as driver:
+        worker = psutil.Process(int(driver.stdout.readline()))
+        driver.kill()
+        try:
+            driver.communicate(timeout=60)  # the pipe is open for as long as the worker lives
+        except subprocess.TimeoutExpired:
+            worker.kill()
+            raise
+
+
+def test_a_second_sweep_is_refused_and_a_killed_ones_draft_is_cleared(file, capsys):
+    Path("runs/small/.draft-1/ltv-none-1").mkdir(parents=True)
+    with sweep.storing(Path("runs/small")):
+        assert not Path("runs/small/.draft-1").exists()
+        assert main(["sweep", str(file)]) == 2
+    assert "another process is writing to runs/small" in capsys.readouterr().err
 
 
 def test_ray_survives_a_killed_worker_and_brings_the_run_back(ray_address, file, monkeypatch):
@@ -166,7 +198,7 @@ def test_a_cluster_of_another_version_is_named_in_one_line(ray_address, file, mo
         ("[1, 2]", "[1, 1]", "listed twice"),
         ("[1, 2]", str(list(range(5001))), "the limit is 10,000"),
         ('"zrls"', '"ours"', "shields.1: 'ours' is unknown"),
-        ("version = 1", "version = 3", "version"),
+        ("version = 1", "version = 4", "version"),
         ('["LTV"]', '["LTV", "Pendulum-v1"]', "give --spec"),
         ('["LTV"]', '["LTV", "cra"]', "did you mean 'car'"),
         ("by_env.ltv", "by_env.car", "not in envs"),
@@ -191,6 +223,19 @@ def test_the_study_trains_every_shield_alike():
     jobs = sweep.read_sweep(ROOT / "docs/examples/study.toml")
     assert len(jobs) == 5 * 3 * 5
     assert len({job.model_copy(update={"seed": 0, "shield": "none"}) for job in jobs}) == 3
+
+
+def test_the_outside_study_ends_an_episode_at_a_violation_where_ramps_does():
+    jobs = sweep.read_sweep(ROOT / "docs/examples/outside/study.toml")
+    assert len(jobs) == 3 * 8 * 4
+    for job in (job for job in jobs[:32] if job.shield == "none" and "Ramps" in job.env):
+        with make_plant(job) as env:
+            env.reset(seed=0)
+            assert not env.step(0 * env.action_space.low)[-1]["cost"]
+            env.unwrapped.data.qvel[0] = -4
+            _, reward, terminated, _, info = env.step(0 * env.action_space.low)
+            assert (reward, terminated, info["episode_violations"]) == (-100, True, 1)
+            assert env._broken()  # the spec has the same limit
 
 
 def test_the_reference_is_the_best_mean_of_enough_safe_episodes():

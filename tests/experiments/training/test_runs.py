@@ -48,12 +48,19 @@ def test_the_sample_still_loads_in_full():
     assert learner.intervals() != prior
 
 
+def test_the_sample_of_the_third_format_loads():
+    run = load_run(SAMPLE.with_name("run_3"))
+    assert (run.settings.penalty, run.record.logged_episodes) == ("auto", len(read_log(run.path)))
+    assert run.record.unshielded["episodes"] == 1
+    assert load_model(run.path).num_timesteps == run.record.steps_done
+
+
 def test_a_run_of_the_first_format_resumes_in_the_present_one(copy):
     before = load_run(copy).settings
     assert (before.spec, before.sensor, before.algorithm.normalize) == (None, 0, False)
     assert main(["train", f"--resume={copy}", "--steps=802817", "--episodes=1"]) == 0
     record = load_run(copy).record
-    assert (record.version, record.steps_done) == (2, 802_816 + 128 * 32)
+    assert (record.version, record.steps_done) == (3, 802_816 + 128 * 32)
     assert record.settings == before.model_copy(update={"steps": 802_817, "episodes": 1})
 
 
@@ -164,7 +171,7 @@ def test_a_checkpoint_is_chosen_by_its_step(copy):
         ("run.json", lambda data: data[:50], "truncated"),
         ("run.json", lambda data: b"[" * 100_000, "not JSON"),
         ("run.json", lambda data: b"{}", "not a training run"),
-        ("run.json", lambda data: data.replace(b'"version": 1', b'"version": 3'), "upgrade"),
+        ("run.json", lambda data: data.replace(b'"version": 1', b'"version": 4'), "upgrade"),
         ("run.json", lambda data: data.replace(b'"car"', b"7"), "settings.env: 7 is not valid"),
         ("policy.npz", lambda data: data[:-50], "damaged"),
         ("policy.npz", lambda data: data.replace(b"weights_1", b"weights_7"), "is missing"),

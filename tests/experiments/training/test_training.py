@@ -1,12 +1,16 @@
+import errno
 import json
 import shutil
 import signal
 import sys
 from contextlib import closing
 
+import gymnasium as gym
 import numpy as np
 import pytest
+import torch
 from PIL import Image
+from stable_baselines3.common.vec_env import DummyVecEnv
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from zrls_gym import InputError
@@ -17,7 +21,7 @@ from zrls_gym.sb3 import load_model
 from zrls_gym.sb3.agents import load_agent, make_agent, save_agent
 from zrls_gym.sb3.array_file import load_arrays
 from zrls_gym.sb3.episode_log import read_log
-from zrls_gym.sb3.runs import load_run
+from zrls_gym.sb3.runs import load_run, writing
 from zrls_gym.sb3.settings import Settings
 
 PPO = {"copies": 16, "n_steps": 50, "batch_size": 400, "gamma": 0.9, "reward_scale": 0.1}
@@ -47,12 +51,15 @@ def test_shielded_ppo_learns_without_a_violation(run):
     assert sum(episode.interventions for _, episode in log) > 0
     # The fallback earns 100, and no policy can earn 200.
     assert run.record.evaluation["mean_return"] > 140
+    assert (
+        run.record.unshielded["intervention_rate"] == 0 < run.record.evaluation["intervention_rate"]
+    )
 
 
 def test_the_same_agent_breaks_limits_without_the_shield(tmp_path, undrawn):
     bare = train(tmp_path, ltv(shield="none", steps=3200))
     assert sum(episode.violations for _, episode in read_log(tmp_path)) > 5
-    assert bare.model_path is None
+    assert bare.model_path is bare.record.unshielded is None
 
 
 def test_a_run_folder_is_complete(run):
@@ -115,9 +122,79 @@ def test_a_resumed_lagrangian_run_keeps_its_multiplier(tmp_path, undrawn):
     assert board.Scalars("train/multiplier")[-1].value == 0.5 * violations > 0
 
 
-@pytest.mark.parametrize("algorithm", [{**PPO, "copies": 8}, SAC], ids=["ppo", "sac"])
-def test_a_run_comes_back_as_the_sb3_model_that_it_was(algorithm, tmp_path, undrawn):
-    settings = ltv(shield="none", steps=100, algorithm=algorithm, episodes=1)
+def test_a_fixed_penalty_is_in_mean_sizes_of_the_reward():
+    def rewards(shield):
+        with closing(TrainingEnv(ltv(algorithm={**PPO, "copies": 1}, shield=shield))) as env:
+            env.seed(0)
+            env.reset()
+            return np.array([env.step(np.ones((1, 1)))[1][0] for _ in range(100)]), env.log
+
+    (free, log), (fined, _) = rewards("none"), rewards("fixed")
+    wanted = np.zeros(100)
+    for step, _ in log:
+        wanted[step - 1] = 10 * np.abs(free[:step]).mean()
+    assert wanted.any()
+    np.testing.assert_allclose(free - fined, wanted, atol=1e-4)
+
+
+class Greedy(gym.Env):
+    """Earns its action, and has a cost one step after any that is above 0.2."""
+
+    action_space = observation_space = gym.spaces.Box(-1, 1, (1,))
+
+    def reset(self, *, seed=None, options=None):
+        self.last = np.zeros(1, np.float32)
+        return self.last, {}
+
+    def step(self, action):
+        cost, self.last = float(self.last[0] > 0.2), action.copy()
+        return action, action[0], False, False, {"cost": cost}
+
+
+def test_ppo_lagrangian_gives_up_reward_only_for_a_cost_that_is_over_its_limit():
+    def trained(cost_limit):
+        algorithm = {"copies": 8, "n_steps": 20, "batch_size": 160, "gamma": 0.8}
+        algorithm["learning_rate"] = 0.003
+        settings = ltv(shield="ppo_lag", cost_limit=cost_limit, cost_rate=0.5, algorithm=algorithm)
+        envs = DummyVecEnv([lambda: gym.wrappers.TimeLimit(Greedy(), 10)] * 8)
+        with trainer.one_torch_thread():
+            agent = make_agent(settings, envs)
+            multipliers = [agent.multiplier.item()]
+            agent.learn(160)
+            multipliers.append(agent.multiplier.item())
+            agent.learn(2400)
+        return multipliers, agent.predict(np.zeros(1), deterministic=True)[0].item(), agent
+
+    (first, second), careful, agent = trained(0)
+    assert (first, second) == pytest.approx((0.001, 0.501))  # Adam's first step is its rate
+    low, high = agent.cost_critic(torch.tensor([[-0.5], [0.9]]))
+    assert high - low > 0.5
+    multipliers, greedy, _ = trained(10)
+    assert multipliers[1] == 0
+    assert careful < 0.2 < 0.8 < greedy
+
+
+def test_an_adaptive_penalty_is_recorded_and_the_report_has_the_agent_unshielded(
+    tmp_path, capsys, undrawn
+):
+    assert main(["train", "ltv", "--penalty=auto", f"--out={tmp_path}", *TINY]) == 0
+    assert "of 1 episodes had a violation" in capsys.readouterr().out
+    board = EventAccumulator(str(tmp_path / "tensorboard")).Reload()
+    assert board.Scalars("shield/penalty")[-1].value > 0
+    assert main(["train", f"--resume={tmp_path}", "--steps=128", "--skip-unshielded"]) == 0
+    assert (load_run(tmp_path).settings.penalty, load_run(tmp_path).record.unshielded) == (
+        "auto",
+        None,
+    )
+
+
+@pytest.mark.parametrize(
+    ("shield", "algorithm"),
+    [("none", {**PPO, "copies": 8}), ("none", SAC), ("ppo_lag", {**PPO, "copies": 8})],
+    ids=["ppo", "sac", "ppo_lag"],
+)
+def test_a_run_comes_back_as_the_sb3_model_that_it_was(shield, algorithm, tmp_path, undrawn):
+    settings = ltv(shield=shield, steps=100, algorithm=algorithm, episodes=1)
     policy, agent = train(tmp_path, settings).policy, load_model(tmp_path)
     observations = np.random.default_rng(0).uniform(-2, 2, (50, 6)).astype(np.float32)
     actions = agent.predict(observations, deterministic=True)[0]
@@ -148,12 +225,13 @@ def test_a_seed_fixes_the_run(tmp_path, undrawn):
     assert logs[0] == logs[1] != logs[2]
 
 
-def test_ctrl_c_leaves_a_usable_run_that_resumes(tmp_path, monkeypatch, capsys, undrawn):
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
+def test_a_signal_leaves_a_usable_run_that_resumes(number, tmp_path, monkeypatch, capsys, undrawn):
     step = TrainingEnv.step_wait
 
     def interrupted(env):
         if env.steps == 1200:
-            signal.raise_signal(signal.SIGINT)
+            signal.raise_signal(number)
         return step(env)
 
     out = tmp_path / "my run"
@@ -186,6 +264,39 @@ def test_resuming_after_a_crash_drops_episodes_past_the_checkpoint(run, tmp_path
     assert read_log(folder) == read_log(run.path)
 
 
+def test_a_log_that_has_lost_episodes_is_refused(run, tmp_path):
+    folder = shutil.copytree(run.path, tmp_path / "run")
+    lines = (folder / "episodes.csv").read_text().splitlines(keepends=True)
+    (folder / "episodes.csv").write_text("".join(lines[:-1]))
+    with pytest.raises(InputError, match=r"episodes\.csv has 47 of the run's 48 episodes"):
+        train(folder, run.settings.model_copy(update={"steps": 9601}))
+
+
+def test_a_resume_that_cannot_save_leaves_the_finished_run(run, tmp_path, monkeypatch, capsys):
+    def full(*_, **__):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    folder = shutil.copytree(run.path, tmp_path / "run")
+    for name in ("savez", "savez_compressed"):
+        monkeypatch.setattr(np, name, full)
+    assert main(["train", f"--resume={folder}", "--steps=9601"]) == 2
+    assert f"{folder / 'agent.npz'}: No space" in capsys.readouterr().err
+    assert load_run(folder).record == run.record
+
+
+def test_a_folder_has_one_writer_who_clears_what_a_killed_one_left(run, tmp_path):
+    folder = shutil.copytree(run.path, tmp_path / "run")
+    left, own = folder / ".agent.0123abcd.npz", folder / ".notes.txt"
+    left.touch()
+    own.touch()
+    with writing(folder), pytest.raises(InputError, match="another process is writing"):
+        train(folder, run.settings)
+    assert (left.exists(), own.exists()) == (False, True)
+    with pytest.raises(InputError, match="already exists"):
+        train(folder, ltv(seed=1), resume=False)
+    assert load_run(folder).record == run.record
+
+
 def test_each_run_gets_a_new_folder_and_none_is_overwritten(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     (tmp_path / "runs" / "car-1").mkdir(parents=True)
@@ -206,6 +317,9 @@ def test_each_run_gets_a_new_folder_and_none_is_overwritten(tmp_path, monkeypatc
         ("car --algo dqn", "use one of: ppo, sac"),
         ("car --steps 0", "steps: 0 is not valid"),
         ("car --penalty nan", "finite"),
+        ("car --penalty adaptive", 'or "auto"'),
+        ("car --penalty auto --penalty-aim 1", "penalty_aim"),
+        ("car --algo sac --shield ppo_lag", "a form of PPO"),
         ("car --drift rmp", "did you mean 'ramp'"),
         ("ltv --payload 1", "only the car"),
         ("car --no-shield --shield paper", "contradicts"),

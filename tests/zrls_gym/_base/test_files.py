@@ -41,6 +41,12 @@ def test_an_interrupted_write_leaves_the_old_file_and_nothing_else(tmp_path):
     assert list(path.parent.iterdir()) == [path]
 
 
+def test_a_file_keeps_its_mode(tmp_path):
+    (tmp_path / "file").touch(0o600)
+    write_text(tmp_path / "file", "text")
+    assert (tmp_path / "file").stat().st_mode & 0o777 == 0o600
+
+
 def test_a_link_is_written_through(tmp_path):
     (tmp_path / "link").symlink_to("file")
     write_text(tmp_path / "link", "text")

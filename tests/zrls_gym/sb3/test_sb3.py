@@ -191,6 +191,39 @@ def test_hindsight_replay_asks_one_copy_for_its_rewards(kind):
     assert second == (0 if kind is gym.vector.SyncVectorEnv else first)
 
 
+@pytest.mark.parametrize("kind", [gym.vector.SyncVectorEnv, gym.vector.AsyncVectorEnv])
+@pytest.mark.filterwarnings("ignore:.*fork")
+def test_asking_for_an_attribute_calls_nothing_and_ends_no_worker(kind):
+    env = SB3VecEnv(kind([Reach] * 2, autoreset_mode="SameStep"))
+    try:
+        assert (env.has_attr("compute_reward"), env.has_attr("action_masks")) == (True, False)
+        assert callable(env.get_attr("compute_reward")[0])
+        for ask in (env.get_attr, env.env_method):
+            with pytest.raises(AttributeError, match="action_masks"):
+                ask("action_masks")
+        assert env.get_attr("asked") == [0, 0]
+    finally:
+        env.close()
+
+
+def test_an_observation_outlives_the_next_step():
+    env = SB3VecEnv(gym.vector.SyncVectorEnv([Reach], copy=False, autoreset_mode="SameStep"))
+    seen = [env.reset(), *(env.step(np.ones((1, 1), np.float32))[0] for _ in range(2))]
+    assert [each["observation"].item() for each in seen] == pytest.approx([0, 0.1, 0.2])
+
+
+def test_hindsight_replay_recomputes_the_penalty():
+    envs = gym.vector.SyncVectorEnv(
+        [lambda: gym.wrappers.TimeLimit(Reach(), 10)], autoreset_mode="SameStep"
+    )
+    spec = {"states": ["observation"], "inputs": ["u"], "safe": ["abs(observation) <= 0.05"]}
+    spec["model"] = {"observation": {"terms": {"u": [0.09, 0.11]}, "noise": 1e-6}}
+    her = {"replay_buffer_class": HerReplayBuffer, "replay_buffer_kwargs": {"copy_info_dict": True}}
+    env = SB3VecEnv(VectorShield(envs, spec, penalty=10))
+    agent = SAC("MultiInputPolicy", env, buffer_size=100, seed=0, **her).learn(40)
+    assert set(agent.replay_buffer.sample(200).rewards.ravel().tolist()) == {0, -1, -10, -11}
+
+
 def test_a_method_that_could_change_other_copies_is_refused_for_some(tmp_path):
     with pytest.raises(InputError, match="all its copies"):
         SB3VecEnv(VectorShield(batched())).env_method("save", tmp_path / "a.json", indices=[1])
