@@ -37,7 +37,7 @@ from zrls_gym.spec.schema import SpecLike
 _STATUSES = np.array(STATUSES, dtype=object)
 
 
-class VectorShield(gym.vector.VectorWrapper[Any, Any, Any]):
+class VectorShield(gym.vector.VectorWrapper):
     """A `Shield` for each copy of a vector env, with the same arguments and the same decisions.
 
     Each copy learns its own model, since each plant drifts in its own way. `info` has the keys of
@@ -56,7 +56,7 @@ class VectorShield(gym.vector.VectorWrapper[Any, Any, Any]):
 
     def __init__(
         self,
-        env: gym.vector.VectorEnv[Any, Any, Any],
+        env: gym.vector.VectorEnv,
         spec: SpecLike | None = None,
         *,
         state: StateSource = None,
@@ -144,7 +144,7 @@ class VectorShield(gym.vector.VectorWrapper[Any, Any, Any]):
         seeds = seed if isinstance(seed, Sequence) else [seed] * self.num_envs
         forget = np.array([each is not None and self._seeding.forgets for each in seeds])
         copies = np.flatnonzero(mask)
-        states = self._read.rows(*self._arrays((observations, infos)), copies)
+        states = self._read.rows(self._arrays(observations), self._arrays(infos), copies)
         for index, state in zip(copies.tolist(), states, strict=True):
             self._begin(index, state, bool(forget[index]))
         if forget[mask].any():

@@ -146,11 +146,14 @@ class _Keeper(BaseCallback):
     def write_record(self, **evaluations: Any) -> None:
         """Write run.json."""
         env = self._env
-        counts = {
-            "unfinished_violations": env.unfinished_violations,
-            "logged_episodes": len(env.log),
-        }
-        runs.write_record(self._folder, self._settings, env.steps, **counts, **evaluations)
+        runs.write_record(
+            self._folder,
+            self._settings,
+            env.steps,
+            unfinished_violations=env.unfinished_violations,
+            logged_episodes=len(env.log),
+            **evaluations,
+        )
 
     def publish(self) -> None:
         """Write the totals, and the figures of the episodes since the last time, to TensorBoard."""

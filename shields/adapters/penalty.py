@@ -93,7 +93,7 @@ def with_penalty(compute_reward: Callable[..., Any]) -> Callable[..., Any]:
 
     def penalised(achieved_goal: Any, desired_goal: Any, info: Any) -> Any:
         reward = compute_reward(achieved_goal, desired_goal, info)
-        infos = [info] if info is None or isinstance(info, Mapping) else np.ravel(info)
+        infos: Any = [info] if info is None or isinstance(info, Mapping) else np.ravel(info)
         if all(each and "shield_penalty" in each for each in infos):
             taken = np.array([each["shield_penalty"] for each in infos])
             return reward - (taken.item() if taken.size == 1 else taken.reshape(np.shape(reward)))

@@ -28,7 +28,8 @@ class PPOLagrangian(PPO):
     def __init__(
         self, *arguments: Any, cost_limit: float, cost_rate: float, **options: Any
     ) -> None:
-        super().__init__(*arguments, normalize_advantage=False, **options)
+        super().__init__(*arguments, **options)
+        self.normalize_advantage = False
         self.cost_limit = cost_limit
         self.multiplier = torch.nn.Parameter(torch.tensor(_FIRST_MULTIPLIER))
         self.multiplier_optimizer = torch.optim.Adam([self.multiplier], cost_rate)
@@ -81,7 +82,7 @@ class PPOLagrangian(PPO):
     def _fit_cost_critic(self, observations: torch.Tensor, returns: torch.Tensor) -> None:
         self._update_learning_rate(self.cost_optimizer)
         for _ in range(self.n_epochs):
-            for rows in torch.randperm(len(returns)).split(self.batch_size):
+            for rows in torch.split(torch.randperm(len(returns)), self.batch_size):
                 errors = self.cost_critic(observations[rows].float())[:, 0] - returns[rows]
                 self.cost_optimizer.zero_grad()
                 errors.square().mean().backward()

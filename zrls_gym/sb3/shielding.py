@@ -35,7 +35,7 @@ def make_env(settings: Settings, model: PathLike | None = None) -> gym.Env[Any, 
     return shielded(plant, settings, model) if settings.vetoes else plant
 
 
-def make_envs(settings: Settings) -> gym.vector.VectorEnv[Any, Any, Any]:
+def make_envs(settings: Settings) -> gym.vector.VectorEnv:
     """Return the batch of copies on which the agent trains."""
     copies, mode = settings.algorithm.copies, AutoresetMode.SAME_STEP
     envs: Any

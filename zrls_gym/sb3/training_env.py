@@ -78,7 +78,7 @@ class TrainingEnv(VecEnvWrapper):
         """Take fines, which are in mean sizes of the rewards so far."""
         self._rewards_seen += 1
         self._reward_size += (np.abs(rewards).mean() - self._reward_size) / self._rewards_seen
-        return rewards - self._reward_size * fines
+        return np.asarray(rewards - self._reward_size * fines)
 
 
 def _column(infos: list[dict[str, Any]], key: str) -> NDArray[np.float32]:

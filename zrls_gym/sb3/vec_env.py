@@ -45,9 +45,7 @@ class SB3VecEnv(VecEnv):
 
     _keys: list[str] | None = None
 
-    def __init__(
-        self, envs: gym.vector.VectorEnv[Any, Any, Any], keys: Iterable[str] | None = None
-    ) -> None:
+    def __init__(self, envs: gym.vector.VectorEnv, keys: Iterable[str] | None = None) -> None:
         if not isinstance(envs, gym.vector.VectorEnv):
             raise InputError(f"{envs!r:.60} is not a vector env: give one from gym.make_vec")
         if envs.metadata.get("autoreset_mode") != AutoresetMode.SAME_STEP:
