@@ -9,6 +9,7 @@ import typer
 from zrls_gym._base.errors import InputError
 from zrls_gym.experiments.env_options import ENV_HELP, EnvArguments, StateSource, env_arguments
 from zrls_gym.experiments.report import JsonFlag, print_table, progress_bar, to_json
+from zrls_gym.reach.homes.settle import worded
 from zrls_gym.reach.homes.verify import PARKED_STEPS
 from zrls_gym.registration import SIMULATED
 from zrls_gym.spec.schema import Spec, load_spec
@@ -36,6 +37,9 @@ def command(
     seed: Annotated[int, typer.Option(min=0, help="Of the attack.")] = 0,
     plot: Annotated[Path | None, typer.Option(help="Draw a counterexample to this file.")] = None,
     as_json: JsonFlag = False,
+    strict: Annotated[
+        bool, typer.Option("--strict", help="Exit with 1 unless the home is verified.")
+    ] = False,
 ) -> int:
     """Verify or refute a spec's home, or find one. Exits with 1 if anything is refuted."""
     if plot:
@@ -71,12 +75,12 @@ def command(
     else:
         _show_home(result, stated)
         if result.env:
-            _show_attack(result.env)
+            _show_attack(result.env, result.home)
     if plot and result.counterexample:
         save_plot(plot, result.spec, result.counterexample)
     elif plot:
         typer.echo(f"There is no counterexample, so {plot} was not drawn.", err=True)
-    return int(result.refuted)
+    return int(result.refuted or (strict and result.home != "verified"))
 
 
 def _figures(result: Check) -> dict[str, Any]:
@@ -85,6 +89,8 @@ def _figures(result: Check) -> dict[str, Any]:
         "home": result.home,
         "steps": result.steps,
         "reason": result.reason,
+        "serves": result.serves,
+        "warnings": list(result.warnings),
         "spec": result.spec.to_dict(),
         "counterexample": example and example._asdict(),
     }
@@ -103,6 +109,14 @@ def _show_home(result: Check, stated: Spec) -> None:
     lasting = f" for {result.steps:,} steps" if result.steps else " for ever"
     print(f"home: {result.home}{lasting * (result.home == 'verified')}")
     print(f"{result.reason[0].upper()}{result.reason[1:]}.")
+    if result.serves is not None:
+        share = f"{result.serves:.0%}" if result.serves >= 0.01 else "under 1%"
+        print(
+            f"It serves {share} of the safe states: from those, the fallback gets home within "
+            f"{result.spec.steps_ahead} steps before anything is learned."
+        )
+    for warning in result.warnings:
+        print(f"warning: {warning}.")
     before, after = stated.to_dict(), result.spec.to_dict()
     keys = [key for key in ("home", "horizon", "fallback") if after.get(key) != before.get(key)]
     if keys:
@@ -122,12 +136,12 @@ def _show_home(result: Check, stated: Spec) -> None:
         print_table("That plant", ["state", "term", "coefficient", "range"], rows)
 
 
-def _show_attack(outcome: Attack) -> None:
+def _show_attack(outcome: Attack, home: str) -> None:
     print()
     rows = [[name, s.entry, f"{s.low:.4g}", f"{s.high:.4g}"] for name, s in outcome.sources.items()]
     print_table("The env's states", ["state", "comes from", "least", "most"], rows)
     rows = [[key.replace("_", " "), f"{count:,}"] for key, count in outcome.figures.items()]
-    print_table("The attack", ["guarantee", outcome.guarantee], rows)
+    print_table("The attack", ["guarantee", worded(outcome.guarantee, home)], rows)
     for found in outcome.contradictions:
         print(f"{found.key}: {found.message}.")
     if outcome.refutes and not outcome.contradictions:

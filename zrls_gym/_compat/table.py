@@ -24,6 +24,7 @@ MODULES: dict[str, str | None] = {
     "tape": "reach.tape",
     "program": "reach.program",
     "reach": "reach.tube",
+    "reach.homes.shapes": None,
     "learner": "learning.learner",
     "learning": "learning.update",
     "recovery": "learning.recovery",
@@ -99,6 +100,8 @@ NAMES: dict[str, str] = {
     "experiments.commands.check.action_limit": "tools.arguments.action_limit",
     "experiments.check.plot.PICTURES": "tools.arguments.PICTURES",
     "experiments.fit.session.Outcome": "tools.fitting.session.Fitted",
+    "reach.homes.shapes.rounded": "reach.homes.rest.rounded",
+    "reach.homes.shapes.turning": "reach.homes.rest.turning",
     "experiments.logs.source.read_steps": "logs.reading.read_log",
 }
 """From "module.name" to "module.name", for what has been renamed or has left its module."""

@@ -47,8 +47,7 @@ def design(
     idle = np.full(size, _IDLE_WEIGHT * (np.diag(state_cost).max() or 1.0))
     state_cost += np.diag(idle / np.maximum(1.0, idle * variances / _IDLE_COST))
     input_cost = thrift * np.diag(np.maximum((high - low) / 2, 1e-9) ** -2)
-    value = _cost_to_go(a, b @ np.linalg.solve(input_cost, b.T), state_cost, doublings)
-    gain = -np.linalg.solve(input_cost + b.T @ value @ b, b.T @ value @ a)
+    gain = lqr_gain(a, b, state_cost, input_cost, doublings)
 
     # At rest, an input's lags move with it.
     states, lags = slice(len(rest)), slice(len(rest), size)
@@ -59,6 +58,14 @@ def design(
     action[free] += np.linalg.lstsq(push[:, free], sag, rcond=None)[0]
     action = np.clip(action, low, high)
     return gain, action - gain @ tube.at_rest(program, rest, action)
+
+
+def lqr_gain(
+    a: Floats, b: Floats, state_cost: Floats, input_cost: Floats, doublings: int
+) -> Floats:
+    """Return the K of u = K·x that minimises Σ xᵀ·Q·x + uᵀ·R·u, with x' = A·x + B·u."""
+    value = _cost_to_go(a, b @ np.linalg.solve(input_cost, b.T), state_cost, doublings)
+    return np.asarray(-np.linalg.solve(input_cost + b.T @ value @ b, b.T @ value @ a))
 
 
 def _cost_to_go(a: Floats, steering: Floats, cost: Floats, doublings: int) -> Floats:

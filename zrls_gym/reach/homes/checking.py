@@ -7,10 +7,12 @@ from numpy.typing import ArrayLike
 
 from zrls_gym._base.arrays import Floats, filled
 from zrls_gym._base.errors import InputError, SpecError
-from zrls_gym.reach.homes.claim import Claim
+from zrls_gym.reach.homes.claim import Claim, changed
 from zrls_gym.reach.homes.cover import Progress
 from zrls_gym.reach.homes.refute import BRIEF, Counterexample, refute
 from zrls_gym.reach.homes.region import enclose
+from zrls_gym.reach.homes.rest import find_rest, survey
+from zrls_gym.reach.homes.service import jumped, served
 from zrls_gym.reach.homes.settle import missing_ranges, search, with_fixed_feedback
 from zrls_gym.reach.homes.verify import PARKED_STEPS, verify
 from zrls_gym.spec.schema import Spec, SpecLike, load_spec
@@ -21,9 +23,7 @@ _VERIFYING = 300_000_000
 _REFUTING_AGAIN = (40 * BRIEF,) * 4
 
 
-class Check(NamedTuple):
-    """What is known of a spec's home."""
-
+class _Verdict(NamedTuple):
     home: Literal["verified", "refuted", "undecided", "none"]
     reason: str
     """The grounds for that, as a sentence."""
@@ -33,6 +33,15 @@ class Check(NamedTuple):
     """For how many steps of the fallback a verified home holds. None is for ever."""
     counterexample: Counterexample | None = None
     """What refutes it."""
+
+
+class Check(_Verdict):
+    """What is known of a spec's home. It unpacks as (home, reason, spec, steps, counterexample)."""
+
+    serves: float | None = None
+    """The share of the safe states from which the fallback's tube gets to a verified home."""
+    warnings: tuple[str, ...] = ()
+    """A sentence for each entry of `safe` with a forbidden band that one step can jump."""
 
 
 def check(
@@ -75,10 +84,20 @@ def check(
     Claim(checked, *limits)  # so that a fault in any expression shows, whatever follows
     with np.errstate(all="ignore"):
         if checked.auto_home:
-            found, proof = search(checked, *limits)
-            status: Literal["verified", "none"] = "verified" if found else "none"
-            return Check(status, proof.reason, found or checked, proof.steps)
-        return _check_written(checked, *limits, int(steps), effort, progress)
+            found, proof, serves, horizon = search(checked, *limits)
+            used = found or changed(checked, horizon=checked.horizon or horizon)
+            result = Check("verified" if found else "none", proof.reason, used, proof.steps)
+            result.serves = serves
+        else:
+            result = _check_written(checked, *limits, int(steps), effort, progress)
+        claim = Claim(result.spec, *limits)
+        safe = enclose(claim, claim.program.n_safe, slanted=False)
+        if safe and not missing_ranges(checked):
+            rest = find_rest(claim, safe) or survey(claim, safe)
+            result.warnings = tuple(jumped(claim, safe, rest))
+            if result.home == "verified" and result.serves is None:
+                result.serves = served(claim, rest, result.spec.steps_ahead)
+    return result
 
 
 def _check_written(

@@ -1,8 +1,8 @@
 """A spec's claim about its home, compiled, with the two ways to follow its fallback."""
 
-import copy
 from collections.abc import Callable
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -11,33 +11,48 @@ from zrls_gym._base.jit import prepared
 from zrls_gym.models.prior import prior
 from zrls_gym.reach import tube
 from zrls_gym.reach.homes import courses, trials
-from zrls_gym.reach.homes.courses import Course, Goal, Rules
+from zrls_gym.reach.homes.courses import Course, Goal, Log, Rules
 from zrls_gym.reach.homes.trials import Marks, Run, Trials
 from zrls_gym.reach.program import compile_spec, rest_action
-from zrls_gym.spec.schema import Spec
+from zrls_gym.spec.schema import Spec, load_spec
 from zrls_gym.spec.timing import rate_limit
 
-_REFINED = 256
+_GENERATORS = (64, 600)  # the least and the most that a tube keeps; between them, 4 × variables²
+
+
+def changed(spec: Spec, **keys: Any) -> Spec:
+    """Return a spec with some keys replaced."""
+    return load_spec({**spec.to_dict(), **keys})
 
 
 class Claim:
     """That from `home`, the fallback keeps every plant of a spec inside `safe`.
 
-    Points and sets are over the program's variables: the states, and then their lags.
+    Points and sets are over the program's variables: the states, and then their lags. A noise
+    bound that is not stated counts as zero.
     """
 
     def __init__(self, spec: Spec, low: Floats, high: Floats) -> None:
+        if silent := [state for state in spec.states if spec.noise(state) is None]:
+            tables = spec.to_dict().get("model", {})
+            quiet = {state: {**tables.get(state, {}), "noise": 0} for state in silent}
+            spec = changed(spec, model=tables | quiet)
         self.spec, self.low, self.high = spec, low, high
         program = self.program = compile_spec(spec, low, high)
-        self.stated = program.constraints
         size = self.size = len(program.variables)
         self.model, self.rest = prior(spec), rest_action(spec, low, high)
         self.ranges = np.array([self.model.coefficients[end] for end in ("floor", "ceiling")])
         """The coefficients' ends, of shape (2, states, terms)."""
-        self.reach, self.point = tube.empty_reach(program), tube.empty_reach(program)
+        self.reach = tube.empty_reach(program, int(np.clip(4 * size**2, *_GENERATORS)))
+        self.point, self._planned = tube.empty_reach(program), tube.empty_reach(program)
         self.point.registers.values[size + program.n_inputs] = 0.0
         self.marks = Marks._make([np.full(size, np.nan), *np.zeros((3, size)), np.zeros(len(low))])
-        self.log = np.zeros((2, size))
+        moved, spans, spare = (
+            np.zeros(size),
+            np.zeros((2, size)),
+            np.zeros(len(program.constraints)),
+        )
+        self.log = Log(moved, spans, spare, np.zeros(len(program.tape)))
         """What `courses.follow` noted of the last tube."""
         self.work = 0
         """The instructions that tubes have run so far: a clock that is the same everywhere."""
@@ -53,7 +68,7 @@ class Claim:
     @cached_property
     def _follow(self) -> Callable[..., Course]:
         """Compiled only when it is wanted, since refuting a home needs no tube."""
-        tube_of = self.program, self.model, self.reach, self.stated, np.eye(self.size), self.log
+        tube_of = self.program, self.model, self.reach, np.eye(self.size), self.log.spans
         return prepared(courses.follow, *tube_of, self._nowhere, Rules(0), self.log)
 
     @cached_property
@@ -84,13 +99,6 @@ class Claim:
         ]
 
     @cached_property
-    def constants(self) -> Bools:
-        """Which variables cannot move within an episode, such as a `given` with a bound of 0."""
-        spec = self.spec
-        still = [name for name in spec.states if not spec.terms(name) and spec.noise(name) == 0]
-        return np.isin(self.names, still)
-
-    @cached_property
     def reads(self) -> Bools:
         """Which variables each constraint may depend on, of shape (constraints, variables)."""
         program = self.program
@@ -98,29 +106,23 @@ class Claim:
         for register in range(self.size + program.n_inputs + 1, program.fallback_start):
             instruction = program.tape[register]
             table[register] = table[instruction["left"]] | table[instruction["right"]]
-        return np.asarray(table[self.stated["register"]])
+        return np.asarray(table[program.constraints["register"]])
 
     @cached_property
     def step_cost(self) -> int:
         """About how many instructions one step runs."""
         return int(len(self.program.tape) + self.program.terms.size + 20)
 
-    def refined(self) -> "Claim":
-        """Return this claim with tubes that keep more generators: slower, and tighter if long."""
-        other = copy.copy(self)
-        other.reach = tube.empty_reach(self.program, _REFINED)
+    @cached_property
+    def smooth(self) -> "Claim":
+        """The claim for a plant that takes any action as it is, about whose rest this one moves."""
+        other = Claim(changed(self.spec, dead_band={}), self.low, self.high)
+        other.program = other.program._replace(choices=other.program.choices[:0].copy())
         return other
 
-    def lifted(self) -> "Claim":
-        """Return this claim without the constraints on `constants` alone, but at a tube's start.
-
-        They hold for ever once they hold, yet rounding would have a tube cross them at their edge.
-        """
-        other, constraints = copy.copy(self), self.stated.copy()
-        lasting = ~self.reads[:, ~self.constants].any(axis=1)
-        constraints["low"][lasting], constraints["high"][lasting] = -np.inf, np.inf
-        other.program = self.program._replace(constraints=constraints)
-        return other
+    def named(self, point: Floats) -> str:
+        """Return a point in words."""
+        return ", ".join(f"{name} = {x:.4g}" for name, x in zip(self.names, point, strict=True))
 
     def at_rest(self, points: Floats) -> Floats:
         """Return points with their lags as they are at an episode's start."""
@@ -147,6 +149,14 @@ class Claim:
         run: Run = self._roll(self.program, self.point, batch, k, self.marks, steps, record)
         return run
 
+    def paths(self, batch: Trials, steps: int, guarded: bool = True) -> Floats:
+        """Return (trials, steps + 1, variables and inputs). If `guarded`, NaN once past a limit."""
+        program = self.program if guarded else self.program._replace(n_safe=0)
+        paths = np.full((len(batch.starts), steps + 1, self.size + len(self.low)), np.nan)
+        for k, path in enumerate(paths):
+            self._roll(program, self.point, batch, k, self.marks, steps, path)
+        return paths
+
     def rooms(self, center: Floats, generators: Floats | float = 0.0) -> Floats:
         """Return the most room that a point or a zonotope has in each constraint, by its scale.
 
@@ -159,10 +169,16 @@ class Claim:
         rooms = np.array([values["high"] - limits["low"], limits["high"] - values["low"]])
         return np.asarray(rooms / limits["scale"])
 
+    def holds(self, points: Floats, count: int | None = None) -> Bools:
+        """Return which points keep the first `count` constraints: by default, the safe ones."""
+        count = self.program.n_safe if count is None else count
+        return np.array([(self.rooms(point)[:, :count] >= 0).all() for point in points], bool)
+
     def follow(self, axes: Floats, box: Floats, rules: Rules, goal: Goal | None = None) -> Course:
         """Follow a tube, as `courses.follow` does. Its last set stays in `reach`."""
-        tube_of = self.program, self.model, self.reach, self.stated, axes, box
+        reach = self._planned if rules.planned else self.reach
+        tube_of = self.program, self.model, reach, axes, box
         course: Course = self._follow(*tube_of, goal or self._nowhere, rules, self.log)
         steps = rules.steps if course.end == courses.ADRIFT else course.step
-        self.work += (steps + 4) * self.step_cost
+        self.work += (steps + 4) * self.step_cost * len(reach.scratch) // _GENERATORS[0]
         return course

@@ -1,153 +1,176 @@
-"""A box around the fallback's rest point, along slanted axes, whose tubes come back into it.
+"""Proposing a core: a box around the fallback's rest point, along slanted axes.
 
-A tube lets each coefficient take any value of its box at every step. Where that is too much, the
-ranges are cut into a few cells, each with a tube of its own.
+It holds where noise takes the plant from rest, with as much room around that as still lets its
+tubes come back into it. It leaves out the variables that no home can hold.
 """
 
-import itertools
 from collections.abc import Iterator
 
 import numpy as np
 
 from zrls_gym._base.arrays import Floats
 from zrls_gym.reach.homes.claim import Claim
-from zrls_gym.reach.homes.courses import ADRIFT, AT_GOAL, Course, Goal, Rules
-from zrls_gym.reach.homes.cover import cover
-from zrls_gym.reach.homes.region import FAR, Region, framed
-from zrls_gym.reach.homes.rest import Rest
-from zrls_gym.reach.homes.shapes import box_shapes, extents
+from zrls_gym.reach.homes.courses import ADRIFT, UNSAFE, Course, Goal, Rules
+from zrls_gym.reach.homes.cover import Coverage, cover
+from zrls_gym.reach.homes.refute import corner_trials
+from zrls_gym.reach.homes.region import Region, framed
+from zrls_gym.reach.homes.rest import Rest, rounded
+from zrls_gym.spec.schema import MAX_HORIZON
 
-_SCALES = 0.75 ** np.arange(16)
-_ABOVE_FLOOR = (3.0, 2.0, 1.5, 1.2, 1.05)
-_HALVINGS = (0, 2, 2)  # of the cells, before each attempt
-# By how much a face is pushed out, as a share of the half-width, and whether it may then pass the
-# extents. Room there comes last, since it would be taken from where the plant is more likely to go.
-_STRIDES = ((0.5, False), (0.25, False), (0.1, False), (1.0, True))
-_ROUNDS = 8  # of each stride
-_DECIMALS = 5
-# Efforts, in instructions.
-_SEARCHING, _CUTTING, _GROWING = 3_500_000, 150_000, 3_000_000
-
-
-def find_core(claim: Claim, safe: Region, rest: Rest) -> Goal | None:
-    """Return the roomiest such box that is found. Its numbers are short enough to write down."""
-    return None if rest.free.any() else _Search(claim.refined(), safe, rest).run()
+# Room around the noise, as shares of the extents.
+_LEAST, _BISECTIONS = 0.004, 4
+_WHEN_CUT = (0.5, 0.15, 0.04)
+_STRIDES = (0.5, 0.5, 0.5, 0.2, 0.2)  # by which each face is pushed out, in widths of the box
+_TRIALS = 32
+# In instructions: for each box that has to be cut, for the most promising ones, and for growing
+# by each variable.
+_CUTTING, _INSISTING, _GROWING = 1_000_000, 10_000_000, 2_000_000
+_STRAINED_STEPS = 200
 
 
-class _Search:
+class Cores:
+    """The boxes around a rest point. `cover` is the judge of each."""
+
     def __init__(self, claim: Claim, safe: Region, rest: Rest) -> None:
-        self.claim, self.rest = claim, rest
-        self.extents = extents(claim, safe, rest)
-        self.limits = self.extents.min(axis=0)
-        self.open = np.array([safe.low <= -FAR, safe.high >= FAR])
-        self.cells = [claim.ranges.reshape(2, -1)]
-        """Boxes of coefficients that cover the ranges. The last to have failed comes first."""
-        slowest = np.abs(np.linalg.eigvals(rest.dynamics)).max()
-        self.steps = int(np.clip(8 / max(1 - slowest, 1e-9), 150, 600))
+        self.claim, self.safe, self.rest = claim, safe, rest
+        self.free, self.frame = rest.split()
+        self.dynamics = rest.dynamics[np.ix_(~self.free, ~self.free)]
+        self.slowest = slowest = np.abs(np.linalg.eigvals(self.dynamics)).max(initial=0.0)
+        self.settles = bool(len(self.dynamics) and slowest < 1)
+        steps = int(np.clip(12 / max(1 - slowest, 1e-9), 100, MAX_HORIZON))
+        self.rules = Rules(steps, claim.program.n_safe, aimed=True)
 
-    def run(self) -> Goal | None:
-        shapes = list(box_shapes(self.claim, self.rest, self.limits))
-        limit = self.claim.work + _SEARCHING
-        for halvings in _HALVINGS:
-            for _ in range(halvings):
-                self._halve_cells(limit)
-            found: list[Goal] = []
-            for rows in shapes:
-                held = (box for box in self._boxes(rows, limit) if self._holds(box, box))
-                found += itertools.islice(held, 1)
-            if found:
-                return self._grown(max(found, key=_log_volume))
-        # A switching fallback needs the starts cut too.
-        self.cells, rules = [self.claim.ranges.reshape(2, -1)], Rules(self.steps, aimed=True)
-        for scale in _SCALES[:12:4]:
-            for box in (self._around(rows, np.full(len(rows), scale)) for rows in shapes):
-                region = framed(box.rows, box.low, box.high)
-                if cover(self.claim, region, rules, box, _CUTTING).stuck is None:
-                    return self._grown(box)
-        return None
+    def __iter__(self) -> Iterator[Goal]:
+        """Yield boxes that come back into themselves, those that are quickest to find first."""
+        if box := self.whole():
+            yield self._grown(box)
+            yield box
+        if box := self._in_pieces():
+            yield box
 
-    def _boxes(self, rows: Floats, limit: int) -> Iterator[Goal]:
-        """Yield ever smaller boxes, down to where noise alone takes the tube from rest."""
-        floor, middle = np.zeros(len(rows)), rows @ self.rest.point
-        never = Goal(rows, middle, middle, self.rest.point, np.zeros((len(rows), 0)))
-        for cell in self.cells:
-            rules = Rules(self.steps, aimed=True)
-            if self.claim.work > limit or self._from_rest(cell, rules, never).end != ADRIFT:
-                self.cells.sort(key=lambda other: other is not cell)
-                return
-            floor = np.maximum(floor, self.claim.log[1])
-        sizes = [np.full(len(rows), scale) for scale in _SCALES if scale > floor.max()]
-        sizes += [share * (floor + 0.05 * floor.max() + 1e-4) for share in _ABOVE_FLOOR]
-        yield from (self._around(rows, size) for size in sizes if self.claim.work < limit)
+    def whole(self) -> Goal | None:
+        """Return the roomiest box that comes back into itself in one piece."""
+        found = []
+        for rows in self._shapes():
+            if self._follow(self._around(rows, 0.0), self.rules).end != ADRIFT:
+                return None
+            floor, holds, fails = self.claim.log.spans[:, : len(rows)].copy(), _LEAST, 1.2
+            if self._holds(self._around(rows, holds, floor)):
+                for _ in range(_BISECTIONS):
+                    room = (holds * fails**2) ** (1 / 3)
+                    held = self._holds(self._around(rows, room, floor))
+                    holds, fails = (room, fails) if held else (holds, room)
+                found.append(self._around(rows, holds, floor))
+        return max(found, key=self._log_volume, default=None)
 
-    def _halve_cells(self, limit: int) -> None:
-        """Cut every cell along the coefficient that most narrows the first one's tube."""
-        cell, size = self.cells[0], self.claim.size
-        box = np.hstack([self.rest.point + np.outer([-0.01, 0.01], self.limits), cell])
-        steps = self.claim.follow(np.eye(size), box, Rules(self.steps // 2)).step
-        rules, spreads = Rules(min(steps, self.steps // 2), guarded=False), {}
-        for side in np.flatnonzero(cell[1] > cell[0]):
-            if self.claim.work > limit:
-                return
-            thin = box.copy()
-            thin[:, size + side] = cell[:, side].mean()
-            self.claim.follow(np.eye(size), thin, rules)
-            radii = self.claim.reach.registers.values["radius"][:size]
-            spreads[side] = np.nan_to_num((radii / self.limits).max(), nan=np.inf)
-        if spreads:
-            side = min(spreads, key=spreads.__getitem__)
-            self.cells = [whole.copy() for whole in self.cells for _ in range(2)]
-            for k, half in enumerate(self.cells):
-                half[k % 2, side] = half[:, side].mean()
+    def _in_pieces(self) -> Goal | None:
+        """Return a box that comes back once its starts and the ranges are cut."""
+        claim, starts = self.claim, np.tile(self.rest.point, (_TRIALS, 1))
+        paths = claim.paths(corner_trials(claim, self.safe, starts), self.rules.steps)
+        if not np.isfinite(paths).all():
+            return None
+        offsets = paths[..., : claim.size].reshape(-1, claim.size) - self.rest.point
+        angles = claim.program.variables["angle"] >= 0
+        points = self.rest.point + offsets - 2 * np.pi * np.rint(offsets / (2 * np.pi)) * angles
+        unfinished = []
+        for room in _WHEN_CUT:
+            for rows in self._shapes():
+                floor = np.array([(points @ rows.T).min(axis=0), (points @ rows.T).max(axis=0)])
+                box = self._around(rows, room + 0.1 * np.ptp(floor, axis=0), floor)
+                coverage = self._cover(box, _CUTTING)
+                if coverage.stuck is None:
+                    return box
+                if coverage.course is None and coverage.done:
+                    unfinished.append((coverage.done, box))
+        unfinished.sort(key=lambda pair: -pair[0])
+        return next((box for _, box in unfinished[:2] if self._holds(box, _INSISTING)), None)
 
     def _grown(self, box: Goal) -> Goal:
-        """Push out one face after another. Only the slab that is added needs a tube."""
-        limit = self.claim.work + _GROWING
-        for stride, roams in _STRIDES:
-            faces = list(np.ndindex(len(box.rows), 2))
-            for _ in range(_ROUNDS):
-                for face in faces.copy():
-                    larger = self.claim.work < limit and self._pushed(box, face, stride, roams)
-                    box = larger or box
-                    if not larger:
-                        faces.remove(face)
+        """Push out one face after another, for as long as the box comes back in one piece."""
+        limit = self.claim.work + _GROWING * self.claim.size
+        for stride in _STRIDES:
+            for row, side in np.ndindex(len(box.rows), 2):
+                ends = np.array([box.low, box.high])
+                ends[side, row] += (side - 0.5) * stride * (box.high[row] - box.low[row])
+                larger = self._around(box.rows, 0.0, ends)
+                if self.claim.work < limit and self._holds(larger):
+                    box = larger
         return box
 
-    def _pushed(self, box: Goal, face: tuple[int, ...], stride: float, roams: bool) -> Goal | None:
-        row, side = face
-        ends = np.array([box.low, box.high])
-        slab = ends.copy()
-        ends[side, row] += (side - 0.5) * stride * (box.high[row] - box.low[row])
-        ends = ends.round(_DECIMALS)
-        slab[1 - side, row], slab[side, row] = slab[side, row], ends[side, row]
-        larger = box._replace(low=ends[0], high=ends[1])
-        before, after = self._reach(box), self._reach(larger)
-        if not roams and (self.open & (after > self.extents) & (after > 1.05 * before)).any():
-            return None
-        return larger if self._holds(box._replace(low=slab[0], high=slab[1]), larger) else None
+    def strain(self, share: float) -> float:
+        """Return about how far a small box's tube ends from rest, in extents. Less is better.
 
-    def _reach(self, box: Goal) -> Floats:
-        """Return how far a box goes below and above rest, in each variable."""
-        hull = framed(box.rows, box.low, box.high).hull(np.eye(self.claim.size))
-        return np.abs(np.array(hull) - self.rest.point)
+        The tube is for a `share` of each range. If it becomes unsafe, sooner is worse.
+        """
+        claim, rows, tiny, steps = self.claim, next(self._shapes()), 1e-4, _STRAINED_STEPS
+        region, ranges = self._region(self._around(rows, 0.08)), claim.ranges.reshape(2, -1)
+        box = np.hstack([region.box, share * ranges + (1 - share) * ranges.mean(axis=0)])
+        rules = self.rules._replace(steps=steps, watched=len(claim.program.constraints))
+        course = claim.follow(region.axes, box, rules, self._around(rows, tiny))
+        peak = np.abs(claim.log.spans[:, : len(rows)] - rows @ self.rest.point).max()
+        last = (
+            2 * steps / course.step
+            if course.end == UNSAFE
+            else tiny * (1 - course.room) + peak / 20
+        )
+        # A slow law has not yet shown what noise will do to it.
+        return float(last / (1 - self.slowest**steps))
 
-    def _holds(self, start: Goal, goal: Goal) -> bool:
-        region, rules = framed(start.rows, start.low, start.high), Rules(self.steps, aimed=True)
-        for k, cell in enumerate(self.cells):
-            box = np.hstack([region.box, cell])
-            if self.claim.follow(region.axes, box, rules, goal).end != AT_GOAL:
-                self.cells.insert(0, self.cells.pop(k))
-                return False
-        return True
+    def _shapes(self) -> Iterator[Floats]:
+        """Yield rows for boxes |rows·(x - rest)| ≤ 1 that just reach the extents.
 
-    def _from_rest(self, cell: Floats, rules: Rules, goal: Goal) -> Course:
-        box = np.hstack([[self.rest.point, self.rest.point], cell])
-        return self.claim.follow(np.eye(self.claim.size), box, rules, goal)
+        With A the loop's slopes, their axes are the variables, those of X = A·X·Aᵀ + I, those of
+        the set from which limits and inputs keep their room, and A's own modes.
+        """
+        rest, step, identity = self.rest, self.dynamics, np.eye(len(self.dynamics))
+        units = rest.units[~self.free]
+        outputs = np.vstack([rest.limits, rest.gain / rest.spare[:, None]])[:, ~self.free] * units
+        for axes in _axes(step, outputs.T @ outputs + identity):
+            rows = np.linalg.inv(axes / np.abs(axes).sum(axis=1).max())
+            rows[np.abs(rows) < 1e-5 * np.abs(rows).max(axis=1, keepdims=True)] = 0.0
+            yield rounded(rounded(rows / units, 5) @ self.frame[~self.free], 12)
 
-    def _around(self, rows: Floats, sizes: Floats) -> Goal:
-        low, high = (rows @ self.rest.point + [-sizes, sizes]).round(_DECIMALS)
-        return Goal(rows, low, high, self.rest.point, np.zeros((len(rows), 0)))
+    def _around(self, rows: Floats, room: Floats | float, ends: Floats | None = None) -> Goal:
+        """Return the box with some room around some ends, by default those of rest."""
+        low, high = np.tile(rows @ self.rest.point, (2, 1)) if ends is None else ends
+        slack = np.zeros((self.claim.size, 0))
+        return Goal(rows, (low - room).round(5), (high + room).round(5), self.rest.point, slack)
+
+    def _region(self, box: Goal) -> Region:
+        free, safe = self.free, self.safe
+        low, high = np.append(box.low, safe.low[free]), np.append(box.high, safe.high[free])
+        return framed(np.vstack([box.rows, self.frame[free]]), low, high)
+
+    def _follow(self, box: Goal, rules: Rules, goal: Goal | None = None) -> Course:
+        region = self._region(box)
+        return self.claim.follow(region.axes, region.box, rules, goal or box)
+
+    def _holds(self, box: Goal, effort: int = 0) -> bool:
+        return self._cover(box, effort).stuck is None
+
+    def _cover(self, box: Goal, effort: int) -> Coverage:
+        return cover(self.claim, self._region(box), self.rules, box, effort)
+
+    def _log_volume(self, box: Goal) -> float:
+        volume = np.log(box.high - box.low).sum() - np.linalg.slogdet(box.rows[:, ~self.free])[1]
+        return float(volume)
 
 
-def _log_volume(box: Goal) -> float:
-    return float(np.log(box.high - box.low).sum() - np.linalg.slogdet(box.rows)[1])
+def _axes(step: Floats, weights: Floats) -> Iterator[Floats]:
+    yield np.eye(len(step))
+    if len(step) == 1:
+        return
+    for shape in (_summed(step, np.eye(len(step))), np.linalg.pinv(_summed(step.T, weights))):
+        squares, directions = np.linalg.eigh(shape)
+        yield directions * np.sqrt(np.maximum(squares, 1e-12 * squares.max()))
+    values, vectors = np.linalg.eig(step)
+    modes = np.where(values.imag < 0, vectors.imag, vectors.real)
+    if np.linalg.cond(modes) < 1e3:
+        yield modes
+
+
+def _summed(step: Floats, each: Floats) -> Floats:
+    """Solve X = step·X·stepᵀ + each by doubling, over 2¹⁰ steps, so that it always has a value."""
+    for _ in range(10):
+        step, each = step @ step, each + step @ each @ step.T
+    return each

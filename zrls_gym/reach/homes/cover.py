@@ -42,6 +42,7 @@ class Coverage(NamedTuple):
     used_goal: bool
     stuck: Floats | None = None  # a start whose piece failed; None if all of them held
     course: Course | None = None  # how it failed; None if the effort ran out first
+    done: float = 1.0  # the share of the region that is covered
 
 
 class _Piece(NamedTuple):
@@ -66,7 +67,7 @@ def cover(
     waiting, limit = [_Piece(whole, 0, whole[0], 0)], claim.work + effort
     pieces, longest, used_goal, done = 0, 0, False, 0.0
     failures = (UNSAFE,) if lasting else (UNSAFE, CREEPING, ADRIFT)
-    size, vast = claim.size, (region.high - region.low).max() > 1e4
+    size, vast = claim.size, region.unbounded
 
     def follow(box: Floats, rules: Rules) -> Course:
         return claim.follow(region.axes, box, rules, goal)
@@ -83,10 +84,11 @@ def cover(
                 progress(done)
             continue
         middle = (box[0] + box[1]) / 2
-        if vast:
-            middle[:size] = between(*box[:, :size])
+        if vast.any():
+            middle[:size][vast] = between(*box[:, :size])[vast]
+        start = region.axes @ middle[:size]
         if claim.work > limit or depth > _DEEPEST:
-            return Coverage(pieces, longest, used_goal, region.axes @ middle[:size])
+            return Coverage(pieces, longest, used_goal, start, None, done)
         if not reuses:
             point = np.array([middle, middle])
             central = follow(point, rules._replace(screen=0))
@@ -98,7 +100,10 @@ def cover(
                 # No cut can save this start, so it has to be parted from those that count.
                 gains, reuses = _partings(follow, box, middle, outside, size), _REUSES - 1
             else:
-                return Coverage(pieces, longest, used_goal, region.axes @ middle[:size], central)
+                return Coverage(pieces, longest, used_goal, start, central, done)
+            # Gains that were cut short are never used, so more effort repeats the same cuts.
+            if claim.work > limit:
+                return Coverage(pieces, longest, used_goal, start, None, done)
             if not 0 < gains.max() < np.inf:
                 gains = _least_cut(box, whole, size) * np.where(gains == np.inf, 16, 1)
         # Gains can chase a limit that a tube only ever touches, and overlook what really fails it.

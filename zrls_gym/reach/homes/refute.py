@@ -48,8 +48,20 @@ class Counterexample(NamedTuple):
 
 def refute(claim: Claim, region: Region, effort: int, seed: int = 0) -> Counterexample | None:
     """Search for a counterexample, for about `effort` instructions. Every range must be stated."""
-    search = _Search(claim, region, np.random.default_rng(seed))
-    steps = effort // claim.step_cost
+    try:
+        return _evolved(_Search(claim, region, seed), effort // claim.step_cost)
+    finally:
+        claim.marks.anchor[:] = np.nan
+
+
+def corner_trials(claim: Claim, region: Region, starts: Floats) -> Trials:
+    """Return trials from some starts, with plants and opponents drawn as for refuting."""
+    search = _Search(claim, region, 0)
+    drawn = search.trials(search.draw(len(starts)))
+    return drawn._replace(starts=np.array(starts, order="C"), lead_in=np.zeros(len(starts)))
+
+
+def _evolved(search: "_Search", steps: int) -> Counterexample | None:
     # Half goes on many short trials, and half on letting slow ones run on.
     length = int(np.clip(steps // (2 * _POPULATION * _GENERATIONS), 12, 400))
     genes = search.draw(_POPULATION)
@@ -89,15 +101,14 @@ def scatter(region: Region, genes: Floats) -> Floats:
 
 
 class _Search:
-    def __init__(self, claim: Claim, region: Region, generator: np.random.Generator) -> None:
-        self.claim, self.region, self.generator = claim, region, generator
+    def __init__(self, claim: Claim, region: Region, seed: int) -> None:
+        self.claim, self.region, self.generator = claim, region, np.random.default_rng(seed)
         self.found: Counterexample | None = None
         n_states = len(claim.spec.states)
         # The start, the coefficients, the noise, the sensors, the first action and its length.
         self.cuts = np.cumsum(
             [claim.size, claim.ranges[0].size, n_states, n_states, len(claim.low)]
         )
-        claim.marks.anchor[:] = np.nan
         claim.marks.middle[:] = scatter(region, np.zeros(claim.size))
 
     def draw(self, count: int) -> Floats:
@@ -117,7 +128,7 @@ class _Search:
 
     def score(self, genes: Floats, steps: int) -> tuple[Floats, Bools]:
         """Return each trial's least margin, and whether that was still falling near the end."""
-        claim, batch = self.claim, self._trials(genes)
+        claim, batch = self.claim, self.trials(genes)
         margins, falling = np.full(len(genes), np.inf), np.zeros(len(genes), bool)
         for k in range(len(genes)):
             run = claim.roll(batch, k, steps)
@@ -129,7 +140,8 @@ class _Search:
                 claim.marks.anchor[:] = batch.starts[k]
         return margins, falling
 
-    def _trials(self, genes: Floats) -> Trials:
+    def trials(self, genes: Floats) -> Trials:
+        """Return what rows of genes stand for."""
         claim = self.claim
         start, plant, noise, errors, action, lead_in = np.split(genes, self.cuts, axis=1)
         actions = claim.low + (action + 1) / 2 * (claim.high - claim.low)

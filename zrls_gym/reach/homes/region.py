@@ -11,7 +11,7 @@ from zrls_gym.reach.linearization import ABS, LINEAR
 FAR = 1e9
 """Where a region ends along a coordinate that nothing bounds."""
 _SHAVES = 14  # bisections that place a face
-_PADDING = 1e-11  # covers the rounding in a frame's inverse
+_PADDING = 1e-14  # covers the rounding in a product of a frame and its inverse
 
 
 class Region(NamedTuple):
@@ -41,9 +41,12 @@ class Region(NamedTuple):
 
 def framed(rows: Floats, low: Floats, high: Floats) -> Region:
     """Return the region of some bounds on independent linear forms, padded if they are slanted."""
-    slanted = np.count_nonzero(rows) > len(rows)
-    pad = slanted * _PADDING * np.linalg.cond(rows) * np.minimum(high - low, 1e3)
-    return Region(rows, np.ascontiguousarray(np.linalg.inv(rows)), low - pad, high + pad)
+    axes, pad = np.ascontiguousarray(np.linalg.inv(rows)), np.zeros(len(rows))
+    if np.count_nonzero(rows) > len(rows):
+        # A point x is axes·p for a p that is off rows·x by about (rows·axes - I)·p.
+        error = np.abs(rows @ axes - np.eye(len(rows))) + _PADDING * np.abs(rows) @ np.abs(axes)
+        pad = 2 * error @ np.maximum(-low, high)
+    return Region(rows, axes, low - pad, high + pad)
 
 
 def enclose(claim: Claim, count: int, slanted: bool = True) -> Region | None:
@@ -52,7 +55,7 @@ def enclose(claim: Claim, count: int, slanted: bool = True) -> Region | None:
     Its coordinates are the variables, but where a linear form of several is bounded on both sides,
     as `x - prev(x)` may be, that form takes the place of one if `slanted`.
     """
-    size, forms = claim.size, _linear_bounds(claim, count)
+    size, forms = claim.size, linear_bounds(claim, count)
     if any(low > high for _, low, high in forms):
         return None
     plain = [
@@ -61,9 +64,10 @@ def enclose(claim: Claim, count: int, slanted: bool = True) -> Region | None:
     bands = [f for f in forms if slanted and np.count_nonzero(f[0]) > 1 and f[2] - f[1] < np.inf]
     # Home's come last, and are the narrower.
     chosen: list[tuple[Floats, float, float]] = []
+    units = np.abs([np.zeros(size), *(row for row, _, _ in bands)]).max(axis=0)
     for form in [*reversed(bands), *sorted(plain, key=lambda form: form[2] - form[1] > FAR)]:
-        rows = np.array([row / np.abs(row).max() for row, _, _ in [*chosen, form]])
-        if np.linalg.matrix_rank(rows, 1e-7) > len(chosen):
+        rows = np.array([row for row, _, _ in [*chosen, form]]) / np.where(units, units, 1.0)
+        if np.linalg.matrix_rank(rows / np.abs(rows).max(axis=1)[:, None], 1e-7) > len(chosen):
             chosen.append(form)
     if not bands:
         chosen = plain
@@ -81,7 +85,7 @@ def between(low: Floats, high: Floats, share: float = 0.5) -> Floats:
     return np.where(high - low > 1e4 * nearest, vast, (1 - share) * low + share * high)
 
 
-def _linear_bounds(claim: Claim, count: int) -> list[tuple[Floats, float, float]]:
+def linear_bounds(claim: Claim, count: int) -> list[tuple[Floats, float, float]]:
     """Return (row, low, high) for each constraint that says low ≤ row·x ≤ high."""
     program, size = claim.program, claim.size
     affine = dict(enumerate(np.eye(size, size + 1)))

@@ -8,17 +8,13 @@ import numpy as np
 
 from zrls_gym._base.arrays import Floats
 from zrls_gym.reach.feedback import design
-from zrls_gym.reach.homes.claim import Claim
-from zrls_gym.reach.homes.find import Found, changed, find_home, linear_text
+from zrls_gym.reach.homes.claim import Claim, changed
+from zrls_gym.reach.homes.find import DOUBLINGS, Found, find_home, linear_text
 from zrls_gym.reach.homes.refute import BRIEF, refute
 from zrls_gym.reach.homes.region import enclose
-from zrls_gym.reach.homes.rest import guess_rest
-from zrls_gym.reach.homes.shapes import rounded
+from zrls_gym.reach.homes.rest import guess_rest, rounded
 from zrls_gym.reach.homes.verify import Proof
 from zrls_gym.spec.schema import Spec, load_spec
-
-_DOUBLINGS = 10  # a law that is never retuned looks 2¹⁰ steps ahead, to bring slow states back
-_THRIFTS = (1.0, 0.1)  # weights of the inputs in LQR's cost, in the order that they are tried
 
 
 class Home(NamedTuple):
@@ -29,6 +25,18 @@ class Home(NamedTuple):
     """The spec to compile. A home that was found is written into it, as is an "lqr" fallback."""
     reason: str
     """Why a home is refuted or none was found, or for how long a parked plant is verified."""
+    serves: float | None = None
+    """The share of the safe states that a found home serves. `check` measures a written one's."""
+
+
+def worded(guarantee: str, home_status: str) -> str:
+    """Return a guarantee as a person should read it: never a bare "proven" on a claimed home.
+
+    >>> worded("proven", "verified"), worded("proven", "claimed"), worded("void", "claimed")
+    ('proven', 'proven if its home holds', 'void')
+    """
+    claimed = guarantee == "proven" and home_status != "verified"
+    return "proven if its home holds" if claimed else guarantee
 
 
 def settle_home(spec: Spec, low: Floats, high: Floats) -> Home:
@@ -56,7 +64,7 @@ def with_fixed_feedback(spec: Spec, low: Floats, high: Floats, thrift: float = 1
         return spec
     rest = guess_rest(claim, safe)[: len(spec.states)]
     try:
-        gain, offset = design(spec, claim.program, claim.model, low, high, rest, thrift, _DOUBLINGS)
+        gain, offset = design(spec, claim.program, claim.model, low, high, rest, thrift, DOUBLINGS)
     except np.linalg.LinAlgError:
         return spec
     laws = np.column_stack([gain, offset])
@@ -70,21 +78,12 @@ def with_fixed_feedback(spec: Spec, low: Floats, high: Floats, thrift: float = 1
 
 
 def search(spec: Spec, low: Floats, high: Floats) -> Found:
-    """Find a home for `home = "auto"`. If one "lqr" gain has none, a firmer one may."""
+    """Find a home for `home = "auto"`."""
     if not spec.states_every_bound:
         states = [s for s in spec.states if s in missing_ranges(spec) or spec.noise(s) is None]
         reason = f"a range or the noise bound of {', '.join(states)} is not stated: state them all"
         return Found(None, Proof(False, None, reason))
-    bare, results = changed(spec, home=[]), []
-    for thrift in _THRIFTS if bare.uses_lqr else _THRIFTS[:1]:
-        fixed = with_fixed_feedback(bare, low, high, thrift)
-        if fixed.uses_lqr:
-            reason = "the model has no slope at the rest point, so LQR has no gain: state `rest`"
-            return Found(None, Proof(False, None, reason))
-        results.append(find_home(Claim(fixed, low, high)))
-        if results[-1].spec:
-            return results[-1]
-    return results[0]
+    return find_home(Claim(changed(spec, home=[]), low, high))
 
 
 @functools.lru_cache(maxsize=128)
@@ -92,13 +91,14 @@ def search(spec: Spec, low: Floats, high: Floats) -> Found:
 def _settle(text: str, lows: tuple[float, ...], highs: tuple[float, ...]) -> Home:
     spec, low, high = load_spec(json.loads(text)), np.array(lows), np.array(highs)
     if spec.auto_home:
-        found, proof = search(spec, low, high)
+        found, proof, serves, horizon = search(spec, low, high)
         if found is None:
-            return Home("none", changed(spec, home=[]), f"no home was found: {proof.reason}")
+            bare = changed(spec, home=[], horizon=spec.horizon or horizon)
+            return Home("none", bare, f"no home was found: {proof.reason}")
         lasting = (
             f"the plant parks, and is verified for {proof.steps:,} steps" if proof.steps else ""
         )
-        return Home("verified", found, lasting)
+        return Home("verified", found, lasting, serves)
     if missing_ranges(spec):
         return Home("claimed", spec, "")
     spec = with_fixed_feedback(spec, low, high)

@@ -9,14 +9,8 @@ from zrls_gym._base.arrays import Floats
 from zrls_gym._base.jit import kernel
 from zrls_gym.reach.enclosure import run_tape
 from zrls_gym.reach.homes.courses import load_set
-from zrls_gym.reach.program import CALIBRATED, Program
-from zrls_gym.reach.tube import (
-    Reach,
-    load_action,
-    load_fallback,
-    margin,
-    wrap_angles,
-)
+from zrls_gym.reach.program import Program
+from zrls_gym.reach.tube import Reach, load_action, load_fallback, margin, wrap_angles
 
 CLEARLY = -1e-7
 """A margin below this is a violation that rounding cannot explain."""
@@ -121,7 +115,7 @@ def _move(program: Program, reach: Reach, trials: Trials, k: int, marks: Marks) 
         true[i] = values[source].center
         seen[i] = seen[source] if source < size else true[i]
     for i in range(n_states):
-        bound = 0.0 if program.noise[i] == CALIBRATED else values[program.noise[i]].center
+        bound = values[program.noise[i]].center
         true[i] += max(bound, 0.0) * _share(trials.noise[k, i], true[i], middle[i])
         for j in range(program.terms.shape[1]):
             if trials.coefficients[k, i, j] != 0.0:

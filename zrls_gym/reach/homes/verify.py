@@ -5,23 +5,25 @@ core around the fallback's rest point that comes back into itself. A plant that 
 neither, and is verified for a stated number of steps.
 """
 
+from collections.abc import Iterator
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
 
-from zrls_gym._base.arrays import Floats
 from zrls_gym.reach.homes.claim import Claim
-from zrls_gym.reach.homes.core import find_core
+from zrls_gym.reach.homes.core import Cores
 from zrls_gym.reach.homes.courses import CREEPING, UNSAFE, Goal, Rules
 from zrls_gym.reach.homes.cover import Coverage, Progress, cover
-from zrls_gym.reach.homes.parking import keeps_its_distance, parking
+from zrls_gym.reach.homes.parking import parking
 from zrls_gym.reach.homes.region import FAR, Region, enclose, framed
-from zrls_gym.reach.homes.rest import find_rest, guess_rest
+from zrls_gym.reach.homes.rest import Rest, find_rest
 from zrls_gym.spec.schema import MAX_HORIZON
 
 PARKED_STEPS = 1_000_000
 """By default, for how many steps a plant that parks is verified."""
 _LONGEST_TUBE = 2000
+_FIRST_EFFORT = 20_000_000  # the most instructions before a goal besides home is sought
 
 
 class Proof(NamedTuple):
@@ -39,51 +41,45 @@ def verify(
     effort: int,
     steps: int = PARKED_STEPS,
     progress: Progress | None = None,
+    *,
+    ways: int | None = None,
 ) -> Proof:
-    """Try to verify the home that `region` encloses: for ever, or failing that for `steps`."""
+    """Try to verify the home that `region` encloses: for ever, or failing that for `steps`.
+
+    What one effort verifies, any greater one does too. `ways` limits the attempts: in the first,
+    every tube must come back home.
+    """
     region, stay = _with_pending(claim, region)
-    if _stands_still(claim, region):
-        return Proof(True, None, "under the fallback, nothing moves")
     rules = Rules(MAX_HORIZON, len(claim.program.constraints), stay=stay)
-    lifted, failures = claim.lifted(), []
-    ways, parked = _ways(claim, region, steps)
-    limit = lifted.work + (effort // 200 if parked else effort)
-    for goal, lasting in ways:
+    for way, (goal, lasting) in enumerate(islice(_ways(claim, region, steps), ways)):
         own = rules._replace(aimed=goal is not None, steps=steps if lasting else rules.steps)
-        left = limit - lifted.work
-        coverage = cover(lifted, region, own, goal, left, lasting=lasting, progress=progress)
+        most = effort if way else min(effort, _FIRST_EFFORT)
+        coverage = cover(claim, region, own, goal, most, lasting=lasting, progress=progress)
         if coverage.stuck is None:
             parks = goal is not None and goal.slack.size > 0 and coverage.used_goal
             lasts = steps if lasting or parks else None
             return Proof(True, lasts, _grounds(coverage, lasting, parks) + _proviso(claim, region))
-        failures.append(coverage)
-        if parked:
-            grounds = "the plant parks in less room than home leaves to each limit"
-            return Proof(True, steps, grounds + _proviso(claim, region))
-        if lifted.work > limit:
-            break
-    return Proof(False, None, _obstacle(claim, region, failures[-1]))
+    return Proof(False, None, _obstacle(claim, region, coverage))
 
 
-def _ways(claim: Claim, region: Region, steps: int) -> tuple[list[tuple[Goal | None, bool]], bool]:
-    """Return each goal besides home that is worth trying, with whether lasting is enough.
-
-    Return also whether the home is known already to hold for `steps`.
-    """
+def _ways(claim: Claim, region: Region, steps: int) -> Iterator[tuple[Goal | None, bool]]:
+    """Yield the attempts: a goal besides home, and whether lasting is enough."""
+    yield None, False
     safe = enclose(claim, claim.program.n_safe, slanted=False)
-    rest = safe and find_rest(claim, safe, guess_rest(claim, safe))
-    lasting: list[tuple[Goal | None, bool]] = [(None, True)] * (steps <= _LONGEST_TUBE)
-    if not (safe and rest):
-        return [(None, False), *lasting], False
-    if not rest.free.any():
-        return [(find_core(claim, safe, rest), False), *lasting], False
-    reach = np.abs(np.array(region.hull(rest.rows)) - rest.rows @ rest.point).max(axis=0)
-    is_bounded = (reach < FAR / 2) | rest.free
-    sizes = np.where(is_bounded, reach + 1e-9 * (1 + reach), 1.0)
-    whole = parking(claim, safe, rest, sizes, steps)
-    goal = parking(claim, safe, rest, sizes / 64, steps) or whole
-    parked = bool(whole and is_bounded.all() and keeps_its_distance(claim, region, whole))
-    return [(None, False), *([(goal, False)] if goal else []), *lasting], parked
+    rest = safe and find_rest(claim, safe)
+    yield safe and rest and _goal(claim, safe, rest, region, steps), False
+    if steps <= _LONGEST_TUBE:
+        yield None, True
+
+
+def _goal(claim: Claim, safe: Region, rest: Rest, region: Region, steps: int) -> Goal | None:
+    """Return states from which the fallback is safe: a core, or else those of a parked plant."""
+    free, rows = rest.split()
+    if not (free.all() or (free & ~rest.outside).any()):
+        return next(iter(Cores(claim, safe, rest)), None)
+    reach = np.abs(np.array(region.hull(rows)) - rows @ rest.point).max(axis=0)
+    sizes = np.where(reach < FAR / 2, reach + 1e-9 * rest.units, rest.units)
+    return parking(claim, safe, rest, sizes / 64, steps) or parking(claim, safe, rest, sizes, steps)
 
 
 def _with_pending(claim: Claim, region: Region) -> tuple[Region, int]:
@@ -107,14 +103,6 @@ def _with_pending(claim: Claim, region: Region) -> tuple[Region, int]:
     return framed(region.rows, low, high), claim.spec.delay + 1
 
 
-def _stands_still(claim: Claim, region: Region) -> bool:
-    """Say whether no state can move at all. A tube's rounding would hide that at a limit."""
-    if claim.reads[:, len(claim.spec.states) :].any():
-        return False
-    claim.follow(region.axes, region.box, Rules(1, guarded=False))
-    return not claim.log[0].any()
-
-
 def _grounds(coverage: Coverage, lasting: bool, parks: bool) -> str:
     each = "its one piece" if coverage.pieces == 1 else f"each of its {coverage.pieces:,} pieces"
     if lasting:
@@ -135,7 +123,7 @@ def _proviso(claim: Claim, region: Region) -> str:
 
 def _obstacle(claim: Claim, region: Region, coverage: Coverage) -> str:
     assert coverage.stuck is not None
-    start, course = _named(claim, coverage.stuck), coverage.course
+    start, course = claim.named(coverage.stuck), coverage.course
     if course is None:
         cause = (
             f"the effort ran out near {start}, after {coverage.pieces:,} pieces. "
@@ -162,9 +150,3 @@ def _obstacle(claim: Claim, region: Region, coverage: Coverage) -> str:
     if claim.spec.actions:
         cause += ". A fallback that switches between a few actions widens tubes fast"
     return cause
-
-
-def _named(claim: Claim, point: Floats) -> str:
-    return ", ".join(
-        f"{name} = {value:.4g}" for name, value in zip(claim.names, point, strict=True)
-    )
