@@ -37,7 +37,7 @@ STYLE: dict[Any, Any] = {
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
 _COLORS = {BASELINE: "#D55E00", PUBLISHED: "#009E73", OURS: "#0072B2"}
 _SETTLED = 30  # the car's first step whose sets are drawn
-_TRUTH = {"facecolor": "0.85", "edgecolor": "0.45", "linewidth": 0.6}
+_TRUTH = {"facecolor": "0.85", "edgecolor": "0.45", "linewidth": 0.6, "alpha": 1.0}
 
 
 def draw_ltv(seed: int, choices: Choices) -> Figure:

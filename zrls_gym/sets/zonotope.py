@@ -164,12 +164,22 @@ class Zonotope:
         return self.center + weights @ self.generators.T
 
     def plot(self, ax: Axes | None = None, axes: Sequence[int] = (0, 1), **style: Any) -> Polygon:
-        """Draw the projection on two coordinates. `style` goes to Matplotlib's `fill`."""
+        """Draw the projection on two coordinates. `style` goes to Matplotlib's `fill`.
+
+        A filled set is see-through, unless `alpha` says otherwise, so that it hides no other.
+        """
+        from matplotlib.colors import to_rgba
+
         if ax is None:
             from matplotlib import pyplot
 
             ax = pyplot.gca()
-        return ax.fill(*self.project(axes).vertices().T, **style)[0]
+        patch = ax.fill(*self.project(axes).vertices().T, **style)[0]
+        if patch.get_fill() and "alpha" not in style and to_rgba(patch.get_facecolor())[3] == 1:
+            if not {"edgecolor", "ec"} & style.keys():  # a flat set is all edge
+                patch.set_edgecolor(patch.get_facecolor())
+            patch.set_alpha(0.3)
+        return patch
 
 
 _TOLERANCE = 1e-7

@@ -94,6 +94,15 @@ def test_plot_draws_the_projection():
     np.testing.assert_allclose(patch.get_xy()[:-1], region.project([2, 0]).vertices())
 
 
+@pytest.mark.parametrize(
+    ("style", "alpha"),
+    [({}, 0.3), ({"color": "red"}, 0.3), ({"alpha": 1}, 1), ({"facecolor": (0, 0, 1, 0.6)}, 0.6)],
+)
+def test_a_drawn_set_is_see_through_unless_told_otherwise(style, alpha):
+    patch = random_set(0)[0].plot(Figure().subplots(), **style)
+    assert patch.get_facecolor()[3] == alpha
+
+
 @given(seeds)
 def test_a_matrix_zonotope_holds_its_members_and_their_products(seed):
     states, rng = random_set(seed, size=3)
