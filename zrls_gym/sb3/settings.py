@@ -98,7 +98,7 @@ _Width: TypeAlias = Annotated[int, Field(ge=1, le=2048)]
 
 
 class PPOSettings(Strict):
-    """PPO's hyperparameters. docs/training.md describes those that are not SB3's own."""
+    """PPO's hyperparameters. The defaults aim at learning per CPU second on a built-in env."""
 
     name: Literal["ppo"] = "ppo"
     copies: Annotated[int, Field(ge=1, le=4096)] = 128
