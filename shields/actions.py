@@ -33,9 +33,8 @@ class Actions(NamedTuple):
     trial: Floats
     chosen: Floats
     single_precision: bool
-    # The defaults only let the pickles of an earlier release be read.
-    limits: Records = None  # (inputs,) of LIMIT
-    failed: Floats = np.zeros(0)  # the last trial that was not certified
+    limits: Records  # (inputs,) of LIMIT
+    failed: Floats  # the last trial that was not certified
 
 
 def empty_actions(low: Floats, high: Floats, rest: Floats, dtype: DTypeLike) -> Actions:

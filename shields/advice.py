@@ -8,15 +8,15 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from zrls_gym._base.errors import ShieldWarning
-from zrls_gym.learning.recovery import SUSPECT_STRIKES
-from zrls_gym.learning.update import MISSED
-from zrls_gym.shields.decision import CORRECTED
-from zrls_gym.shields.station import BLIND, HELD, LONG_HOLD, VIOLATED
-from zrls_gym.spec.expressions import variables
+from zrls_gym.learning.bounded.recovery import RECOVERY
+from zrls_gym.learning.predictor import MISSED
+from zrls_gym.shields.filter import ASTRAY, BLIND, CORRECTED, HELD, LONG_HOLD, VIOLATED
 
 if TYPE_CHECKING:
     from zrls_gym.shields.safety_filter import SafetyFilter
 
+NEWS = MISSED | VIOLATED | HELD | BLIND | ASTRAY
+"""The flags of a step after which the user may need to be told something."""
 _TROUBLES = {"noise", "blind", "held"}  # one cause often shows as several, so the first is enough
 
 
@@ -29,8 +29,8 @@ def say(shield: SafetyFilter, topic: str, message: str) -> None:
 
 def advise(shield: SafetyFilter) -> None:
     """Say what the last step has brought to light."""
-    flags, spec = shield.station.flags.item(), shield.spec
-    strikes = shield.learner.model.outputs["strikes"]
+    flags, spec = shield.engine.flags.item(), shield.spec
+    strikes = shield.learner.predictor.bounded.outputs["strikes"]
     if flags & MISSED:
         shield.said.add("home")  # from now on a violation may be the model's fault
     if shield.promise == "void" and flags & VIOLATED:
@@ -40,7 +40,15 @@ def advise(shield: SafetyFilter) -> None:
             "the plant has left `safe` under the fallback, just as the model allowed, so `home` is "
             "false and the promise is void: run zrls check on the spec",
         )
-    raised = np.flatnonzero(strikes >= SUSPECT_STRIKES)
+    if flags & ASTRAY:
+        say(
+            shield,
+            "start",
+            "an episode has started outside the states that `home` serves: no action's tube gets "
+            "there, so nothing is promised until one does. Start nearer home, enlarge `home`, or "
+            "lengthen `horizon`. zrls check says how much of `safe` is served",
+        )
+    raised = np.flatnonzero(strikes >= RECOVERY.strikes)
     if len(raised):
         names = ", ".join(spec.states[i] for i in raised)
         say(
@@ -76,29 +84,13 @@ def _why_noisy(shield: SafetyFilter, state: str) -> str:
 
 
 def _why_blind(shield: SafetyFilter) -> str:
-    spec, learner = shield.spec, shield.learner
+    spec = shield.spec
     if shield.judge(np.full((1, len(spec.inputs)), np.nan), past=True, doubt=0.0)[0, 0] > 0.0:
         return (
             "Even the centre of its model sees no safe way on under the fallback: the plant may "
             "start or be driven past saving, or `fallback` and `rest` may not suit it"
         )
-    limited = {
-        variable.name
-        for text in spec.safe
-        for constraint in spec.constraints(text, "safe")
-        for variable in variables(constraint.expression)
-    }
-    errors = ", ".join(
-        f"{state} only to ±{slack:.2g}"
-        for state, slack in zip(spec.states, learner.model.outputs["slack"], strict=True)
-        if state in limited and spec.noise(state) is None
-    )
-    if errors:
-        return (
-            f"Its sets are too wide for the limits: in one step it predicts {errors}. Give the "
-            "`terms`, or let zrls fit find them"
-        )
-    return "Its sets are too wide for the limits: narrow the ranges, `noise` or `sensor`"
+    return f"Its sets are too wide for the limits: {shield.engine.why_too_wide(spec)}"
 
 
 def _why_held(shield: SafetyFilter) -> str | None:

@@ -12,18 +12,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from zrls_gym._base.arrays import Bools, Floats, Ints
-from zrls_gym.learning.update import MISSED
-from zrls_gym.shields.advice import advise
-from zrls_gym.shields.decision import STATUSES
-from zrls_gym.shields.safety_filter import NEWS, SafetyFilter, promise_of
-from zrls_gym.shields.station import (
-    STALE,
-    VIOLATED,
-    VOID,
-    decide_rows,
-    listed,
-    observe_rows,
-)
+from zrls_gym.learning.predictor import MISSED
+from zrls_gym.shields import stepping
+from zrls_gym.shields.advice import NEWS, advise
+from zrls_gym.shields.filter import LASTING, STALE, VIOLATED, VOID
+from zrls_gym.shields.safety_filter import SafetyFilter
+from zrls_gym.shields.standing import promise_of
 
 _COPIES_A_THREAD = 64  # with fewer, waking a thread costs more than it saves
 
@@ -31,7 +25,7 @@ _COPIES_A_THREAD = 64  # with fewer, waking a thread costs more than it saves
 class FilterBatch:
     """Copies of one filter, each with its own model. Arrays have a row for every copy.
 
-    Filters whose step is wholly compiled share one kernel on all cores. Others are looped over.
+    One kernel steps them all, on all cores.
     """
 
     def __init__(self, first: SafetyFilter, count: int) -> None:
@@ -50,51 +44,42 @@ class FilterBatch:
     def decide(self, copies: Ints, proposed: Floats) -> tuple[Floats, Ints, Bools]:
         """Decide for these copies. Return the actions, the statuses and who was overruled."""
         outcomes = np.zeros((len(proposed), 2 + proposed.shape[1]))
-        if self._stations is not None:
-            for index in copies if self.filters[0].regulator else ():
-                self.filters[index].retune()
-            self._run(decide_rows, copies, proposed, outcomes)
-        else:
-            for index in copies:
-                action, status, intervened = self.filters[index].decide(proposed[index])
-                outcomes[index] = STATUSES.index(status), intervened, *action
+        for index in copies if self.filters[0].regulator else ():
+            self.filters[index].retune()
+        self._run(self._deciding, copies, np.ascontiguousarray(proposed), outcomes, 0.0)
         return outcomes[:, 2:], outcomes[:, 0].astype(np.int64), outcomes[:, 1] > 0
 
     def reset(self, index: int, state: Floats, forget: bool) -> None:
         """Start an episode of one copy."""
         self.filters[index].reset(state, forget=forget)
-        self._flags[index] = self.filters[index].station.flags[0]
+        self._flags[index] = self.filters[index].engine.flags[0]
 
     def observe(self, copies: Ints, states: Floats) -> Bools:
         """Learn from these copies' new states, and return which were misses."""
-        flags = self._flags
+        flags, results = self._flags, np.zeros((len(states), 1))
+        states, learn = np.ascontiguousarray(states, np.float64), float(self.filters[0].learn)
+        self._run(self._observing, copies, states, results, learn)
         flags &= ~NEWS | VIOLATED
-        if self._stations is not None:
-            self._run(
-                observe_rows, copies, np.asarray(states, np.float64), flags, self.filters[0].learn
-            )
-            for index in np.flatnonzero(flags & NEWS):
-                advise(self.filters[index])
-        else:
-            for index in copies:
-                self.filters[index].observe(states[index])
-                flags[index] = self.filters[index].station.flags[0]
+        flags[copies] = results[copies, 0]
+        for index in copies[flags[copies] & NEWS > 0]:
+            advise(self.filters[index])
         return (flags & MISSED) > 0
 
     def promises(self) -> NDArray[np.object_]:
         """Return each copy's `promise`."""
         guarantee = self.filters[0].guarantee
-        by_flags = [promise_of(guarantee, flags) for flags in (0, VOID, STALE, VOID | STALE)]
-        return np.array(by_flags, dtype=object)[(self._flags & (VOID | STALE)) // VOID]
+        by_flags = [promise_of(guarantee, flags) for flags in (0, VOID, STALE, LASTING)]
+        return np.array(by_flags, dtype=object)[(self._flags & LASTING) // VOID]
 
     def violations(self) -> Bools:
         """Return whether each copy's latest measured state is outside `safe`."""
         return (self._flags & VIOLATED) > 0
 
     def _connect(self) -> None:
-        stations = [each.station for each in self.filters]
-        self._stations = listed(stations) if type(self.filters[0]) is SafetyFilter else None
-        self._flags = np.concatenate([station.flags for station in stations])
+        run = stepping.runner([each.engine for each in self.filters])
+        self._deciding = functools.partial(run, stepping.DECIDE)
+        self._observing = self.filters[0].observer(self.filters, run)
+        self._flags = np.concatenate([each.engine.flags for each in self.filters])
 
     def _run(self, kernel: Callable[..., None], copies: Ints, *rows: object) -> None:
         """Share the copies among threads.
@@ -104,13 +89,13 @@ class FilterBatch:
         """
         threads = min(numba.config.NUMBA_NUM_THREADS, len(copies) // _COPIES_A_THREAD)
         if threads < 2:
-            kernel(self._stations, copies, *rows)
+            kernel(copies, *rows)
             return
         own, *others = np.array_split(copies, threads)
         pool = _pool(os.getpid())
-        calls = [pool.submit(kernel, self._stations, share, *rows) for share in others]
+        calls = [pool.submit(kernel, share, *rows) for share in others]
         try:
-            kernel(self._stations, own, *rows)
+            kernel(own, *rows)
         finally:
             wait(calls)
         for call in calls:

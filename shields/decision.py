@@ -1,145 +1,96 @@
-"""The shield's decision for one step, as a kernel."""
+"""The kernels that a filter's step is made of, beside the search."""
 
 import math
 
 import numpy as np
 
-from zrls_gym._base.arrays import Floats, Ints, Records
+from zrls_gym._base.arrays import Floats
 from zrls_gym._base.jit import kernel
-from zrls_gym.reach.tube import load_plan, start
+from zrls_gym.reach.tube import breaks, load_plan, start
 from zrls_gym.shields.actions import (
-    Actions,
     copy,
-    distance,
     hold_back,
     limit_rates,
+    restrain,
     settle,
     within_reach,
 )
-from zrls_gym.shields.certify import (
+from zrls_gym.shields.certify import certifies, has_home, home_margin, safe_margin
+from zrls_gym.shields.filter import (
     ANY,
+    BACKUP,
+    BLIND,
+    CORRECTED,
     FALLBACK,
-    Situation,
-    certifies,
-    has_home,
-    home_margin,
-    safe_margin,
+    HELD,
+    LONG_HOLD,
+    VIOLATED,
+    Filter,
 )
-from zrls_gym.shields.search import RESOLUTION, nearest
-from zrls_gym.shields.unsure import is_unfitted, least_risky, probes
-
-STATUSES = ("passed", "corrected", "backup", "uncertified")
-PASSED, CORRECTED, BACKUP, UNCERTIFIED = range(len(STATUSES))
-UNDECIDED = -1
-
-PLAN = np.dtype(
-    [
-        ("remaining", np.float64),  # steps for which the fallback is certified; ∞ if it gets home
-        ("status", np.int64),  # of the last decision, or UNDECIDED after a reset
-        ("longest", np.float64),  # a fading maximum of the lengths of certified tubes
-        ("pinned", np.bool_),  # whether the last search found nothing but the fallback
-        ("probes", np.int64),  # probes made so far
-        ("searches", np.bool_),  # whether to look for the nearest action, or just to fall back
-        ("may_probe", np.bool_),  # whether the spec leaves a bound unknown
-        ("trusts_home", np.bool_),  # whether a plant that is at home needs no tube
-        ("length", np.int64),  # of the stored plan's tube
-        ("ending", np.int64),  # and its ending and turn, as in a `Verdict`
-        ("turn", np.int64),
-        ("found_length", np.int64),  # the same of the last certified tube
-        ("found_ending", np.int64),
-        ("found_turn", np.int64),
-        ("best_ending", np.int64),  # of the last action that was tried, certified or not
-        ("step", np.int64),  # how far along that tube the plant is
-        ("held", np.int64),  # vetoes in a row that have left it nothing but the fallback
-        ("horizon", np.int64),  # the most steps in a tube
-        ("unsure", np.int64),  # by how many the uncertified steps have lately outnumbered the rest
-        ("steers", np.bool_),  # whether an input has ever shown a clear effect in a black box
-    ]
-)
-_FADING = 0.998
+from zrls_gym.shields.tuning import SEARCH
 
 
 @kernel
-def decide(situation: Situation, actions: Actions, plans: Records, route: Ints, fresh: bool) -> int:
-    """Turn `actions.proposed` into `actions.chosen`, and return the status.
-
-    The stored plan, `plans[0]`, is the rest of the last certified tube: any escape, and then the
-    fallback. For a plant with a few actions it starts with `route`, the rows that the tube took.
-    `fresh` says that the episode has just begun.
-    """
-    plan = plans[0]
-    plan.longest *= _FADING
-    if passes(situation, actions, actions.proposed, plan):
-        copy(actions.chosen, actions.proposed)
-        return _store(situation, plan, route, PASSED)
-
-    defined = apply_law(situation, actions, FALLBACK, actions.fallback)
-    settled = fresh or situation.program.delay == 0  # else earlier actions may be on their way
-    if plan.remaining < np.inf and plan.trusts_home and defined and settled and _is_home(situation):
-        plan.remaining, plan.length = np.inf, 0
-    corrected = plan.searches and not is_unfitted(situation) and nearest(situation, actions, plan)
-    stalled = not corrected or distance(actions, actions.chosen, actions.fallback) < RESOLUTION
-    if stalled and plan.may_probe and probes(situation, actions, plan):
-        plan.remaining = 0.0
-        return UNCERTIFIED
-    if not corrected and plan.remaining >= 1.0:
-        _follow_plan(situation, actions, plan, route)
-        return BACKUP
-    if corrected or least_risky(situation, actions, plan) == 0.0:
-        if len(situation.program.choices) or not corrected:
-            certifies(situation, actions.chosen, ANY, plan, plan.horizon)
-        return _store(situation, plan, route, CORRECTED)
-    return UNCERTIFIED
+def passes(shield: Filter) -> bool:
+    """Settle the proposal in place, and choose it if it may run as it is."""
+    program, actions = shield.predictor.program, shield.actions
+    settle(program, actions, actions.proposed)
+    limit_rates(program, actions, shield.predictor.point)
+    copy(actions.chosen, actions.proposed)
+    possible = within_reach(actions, actions.proposed)
+    return possible and certifies(shield, actions.proposed, ANY, shield.plans[0].horizon)
 
 
 @kernel
-def passes(situation: Situation, actions: Actions, action: Floats, plan: Records) -> bool:
-    """Settle a proposed action in place, and say whether it may run as it is."""
-    program = situation.program
-    settle(program, actions, action)
-    limit_rates(program, actions, situation.point)
-    possible = within_reach(actions, action) and not is_unfitted(situation)
-    return possible and certifies(situation, action, ANY, plan, plan.horizon)
-
-
-@kernel
-def _store(situation: Situation, plan: Records, route: Ints, status: int) -> int:
+def store(shield: Filter, status: int) -> int:
     """Keep the plan of the action that was last certified, and pass its status on."""
-    plan.remaining = np.inf if has_home(situation.program) else plan.horizon - 1.0
-    if len(situation.rest):
-        # A calibrated plan promises nothing, so the next step's own evidence outranks it.
-        plan.remaining = 0.0
+    plan = shield.plans[0]
+    plan.remaining = np.inf if has_home(shield.predictor.program) else plan.horizon - 1.0
     plan.step, plan.length = 0, plan.found_length
     plan.ending, plan.turn = plan.found_ending, plan.found_turn
     for step in range(plan.length):
-        route[step] = situation.route[step]
+        shield.route[step] = shield.trial_route[step]
     return status
 
 
 @kernel
-def _follow_plan(situation: Situation, actions: Actions, plan: Records, route: Ints) -> None:
-    """Choose the next action of the stored plan."""
+def store_anew(shield: Filter) -> int:
+    """Keep the plan of a correction that was found by its risk alone."""
+    certifies(shield, shield.actions.chosen, ANY, shield.plans[0].horizon)
+    return store(shield, CORRECTED)
+
+
+@kernel
+def prepare_fallback(shield: Filter) -> None:
+    """Work out the fallback's action. At home, following it for ever is a plan."""
+    predictor, plan = shield.predictor, shield.plans[0]
+    program, values = predictor.program, predictor.reach.registers.values
+    defined = apply_law(shield, FALLBACK, shield.actions.fallback)
+    settled = predictor.steps[0] == 0 or program.delay == 0  # else actions may be on their way
+    if plan.remaining < np.inf and plan.trusts_home and has_home(program) and defined and settled:
+        start(program, predictor.reach, predictor.point, predictor.spread)
+        if min(safe_margin(program, values), home_margin(program, values)) >= 0.0:
+            plan.remaining, plan.length = np.inf, 0
+
+
+@kernel
+def follow_plan(shield: Filter) -> int:
+    """Choose the next action of the stored plan: its route, any escape, and then the fallback."""
+    plan, actions, choices = shield.plans[0], shield.actions, shield.predictor.program.choices
     plan.remaining, plan.step = plan.remaining - 1.0, plan.step + 1
-    if len(situation.program.choices) and plan.step < plan.length:
-        copy(actions.chosen, situation.program.choices[route[plan.step]])
+    if len(choices) and plan.step < plan.length:
+        copy(actions.chosen, choices[shield.route[plan.step]])
     elif plan.step < min(plan.turn, plan.length):
-        apply_law(situation, actions, plan.ending, actions.chosen)
+        apply_law(shield, plan.ending, actions.chosen)
     else:
         copy(actions.chosen, actions.fallback)
+    return BACKUP
 
 
 @kernel
-def _is_home(situation: Situation) -> bool:
-    program, values = situation.program, situation.reach.registers.values
-    start(program, situation.reach, situation.point, situation.spread)
-    inside = min(safe_margin(program, values), home_margin(program, values)) >= 0.0
-    return inside and has_home(program)
-
-
-@kernel
-def apply_law(situation: Situation, actions: Actions, law: int, action: Floats) -> bool:
+def apply_law(shield: Filter, law: int, action: Floats) -> bool:
     """Write a law's action, with rest for any input that it leaves undefined. Say if none is."""
-    program, reach, point = situation.program, situation.reach, situation.point
+    program, reach, point = shield.predictor.program, shield.predictor.reach, shield.predictor.point
     values, defined = reach.registers.values, True
     # The law is for the point itself: its error is switched off for this one reading.
     error = values[len(point) + program.n_inputs]
@@ -149,6 +100,90 @@ def apply_law(situation: Situation, actions: Actions, law: int, action: Floats) 
     for j in range(program.n_inputs):
         wanted = values[len(point) + j].center
         defined &= not math.isnan(wanted)
-        action[j] = actions.rest[j] if math.isnan(wanted) else wanted
-    hold_back(actions, action)
+        action[j] = shield.actions.rest[j] if math.isnan(wanted) else wanted
+    hold_back(shield.actions, action)
     return defined
+
+
+@kernel
+def aim_probe(shield: Filter, sign: float) -> None:
+    """Make the trial a gentle probe around the fallback.
+
+    A chirp of a different rate on each input excites every lag, and needs no random generator.
+    """
+    program, actions, count = shield.predictor.program, shield.actions, shield.plans[0].probes + 1.0
+    size = sign * (1.0 if len(program.choices) else SEARCH.probe)
+    for j in range(len(actions.trial)):
+        wave = math.cos(count * count * math.sqrt(j + 2.3))
+        actions.trial[j] = actions.fallback[j] + wave * size * (actions.high[j] - actions.low[j])
+    hold_back(actions, actions.trial)
+    settle(program, actions, actions.trial)
+
+
+@kernel
+def take_probe(shield: Filter) -> None:
+    """Choose the probe that is aimed. No plan is left after it."""
+    copy(shield.actions.chosen, shield.actions.trial)
+    shield.plans[0].probes += 1
+    shield.plans[0].remaining = 0.0
+
+
+@kernel
+def least_risky(shield: Filter, best: float) -> float:
+    """Choose the least risky action found, if it beats the chosen one's risk, and return its risk.
+
+    It tries the fallback and each of a plant's few actions, or else sweeps each input in turn.
+    """
+    actions, choices = shield.actions, shield.predictor.program.choices
+    for row in range(-1, len(choices)):
+        copy(actions.trial, actions.fallback if row < 0 else choices[row])
+        hold_back(actions, actions.trial)
+        best = _keep_if_better(shield, best)
+    for j in range(0 if len(choices) else len(actions.chosen)):
+        span = (actions.high[j] - actions.low[j]) / SEARCH.sweep
+        for k in range(SEARCH.sweep + 5):
+            copy(actions.trial, actions.chosen)
+            if k <= SEARCH.sweep:
+                actions.trial[j] = actions.low[j] + k * span
+            else:
+                span *= -0.5 if (k - SEARCH.sweep) % 2 else -1.0
+                actions.trial[j] += span
+            restrain(actions, actions.trial)
+            best = _keep_if_better(shield, best)
+    return best
+
+
+@kernel
+def _keep_if_better(shield: Filter, best: float) -> float:
+    risk = shield.risk(shield.actions.trial) if best > 0.0 else best
+    if risk < best:
+        copy(shield.actions.chosen, shield.actions.trial)
+    return min(risk, best)
+
+
+@kernel
+def take_in(shield: Filter, measured: Floats, learn: bool) -> int:
+    """Learn from a measurement, and return the flags that all filters share."""
+    plan = shield.plans[0]
+    flags = shield.predictor.observe(shield.actions.chosen, measured, learn)
+    if flags:
+        plan.remaining = 0.0  # a surprise voids the plan
+    flags |= VIOLATED * is_outside(shield, measured)
+    flags |= HELD * (plan.held > 0 and plan.held % LONG_HOLD == 0)
+    return int(flags | BLIND * (plan.unsure == LONG_HOLD))
+
+
+@kernel
+def is_outside(shield: Filter, measured: Floats) -> bool:
+    """Say whether the latest measurement is outside `safe`."""
+    program, reach, spread = (
+        shield.predictor.program,
+        shield.predictor.reach,
+        shield.predictor.spread,
+    )
+    copy(reach.center, shield.predictor.point)
+    for i in range(len(measured)):
+        if spread[i] > 0.0 and program.variables[i].angle < 0:
+            reach.center[i] = measured[i]
+    start(program, reach, reach.center, spread[:0])
+    return breaks(program.constraints[: program.n_safe], reach.registers.values)

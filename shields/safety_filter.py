@@ -1,54 +1,48 @@
 """The shield for any control loop: states and actions in, actions out, and no Gymnasium."""
 
 import copy
-from collections.abc import Callable
+import pkgutil
+from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike, NDArray
 
-from zrls_gym._base.arrays import Bools, Floats, fill, shaped, sized
+from zrls_gym._base.arrays import Bools, Floats, copy_arrays, fill, shaped, sized
 from zrls_gym._base.errors import InputError, SpecError, suggest
 from zrls_gym._base.files import PathLike
-from zrls_gym._base.jit import prepared
+from zrls_gym._base.jit import preparing
 from zrls_gym.learning.learner import Learner
-from zrls_gym.learning.update import MISSED
-from zrls_gym.models.model_file import adopt
-from zrls_gym.models.model_set import restore_model
+from zrls_gym.learning.predictor import MISSED, loaded_set
+from zrls_gym.models import model_file
 from zrls_gym.reach import tube
 from zrls_gym.reach.homes.settle import settle_home
 from zrls_gym.sets.zonotope import Zonotope
-from zrls_gym.shields import advice
-from zrls_gym.shields.assembly import build_station, resume_station
-from zrls_gym.shields.certify import FALLBACK, REST, home_margin, safe_margin
-from zrls_gym.shields.decision import PASSED, STATUSES, UNCERTIFIED, UNDECIDED
-from zrls_gym.shields.lqr import Regulator
-from zrls_gym.shields.station import (
-    BLIND,
-    HELD,
+from zrls_gym.shields import advice, stepping
+from zrls_gym.shields.advice import NEWS
+from zrls_gym.shields.black_box.filter import BlackBox
+from zrls_gym.shields.certify import home_margin, safe_margin
+from zrls_gym.shields.filter import (
+    FALLBACK,
+    PASSED,
     STALE,
+    STATUSES,
+    UNCERTIFIED,
+    UNDECIDED,
     VIOLATED,
-    VOID,
-    decide_rows,
-    judge_rows,
-    listed,
-    observe_rows,
-    starts_outside,
+    Filter,
 )
+from zrls_gym.shields.rigorous import RigorousFilter
+from zrls_gym.shields.standing import promise_of, saved_standing, standing_of
+from zrls_gym.shields.stepping import FIRST
 from zrls_gym.spec.schema import SpecLike, load_spec
 
 REPLACEMENTS = ("nearest", "fallback")
+_KINDS: dict[str, type[Filter]] = {"rigorous": RigorousFilter, "black box": BlackBox}
 _STATUS_OF: dict[float, str] = dict(enumerate(STATUSES))
-NEWS = MISSED | VIOLATED | HELD | BLIND
-"""The flags of a step after which the user may need to be told something."""
-
-
-def promise_of(guarantee: str, flags: int) -> str:
-    """Return what is left of a guarantee, given a station's flags."""
-    if guarantee != "proven" or not flags & (VOID | STALE):
-        return guarantee
-    return "void" if flags & VOID else "empirical"
+# What is laid out for the kernels anew, in each copy.
+_CONNECTIONS = ("run", "_run_past", "_deciding", "_observing", "_outcome", "_measured")
 
 
 class Decision(NamedTuple):
@@ -66,6 +60,8 @@ _decision: Callable[[Any], Decision] = partial(tuple.__new__, Decision)  # quick
 
 class SafetyFilter:
     """Vetoes unsafe actions while it learns the plant. Call `reset`, then `decide` and `observe`.
+
+    It is the rigorous filter if the spec gives each state a `noise`, and else a black box.
 
     Args:
         spec: a dict or a TOML file's path.
@@ -112,54 +108,50 @@ class SafetyFilter:
             raise InputError(f"actions of type {self._dtype} cannot be shielded: use float32 or 64")
         self.learn = bool(learn)
         stated = Learner(self.spec, *(np.asarray(limit, self._dtype) for limit in (low, high)))
-        home = settle_home(self.spec, stated.low, stated.high)
-        learner = stated if home.spec == self.spec else Learner(home.spec, stated.low, stated.high)
+        with preparing("checking the spec's home"):
+            home = settle_home(self.spec, stated.low, stated.high)
+        same = home.spec == self.spec
+        self.learner = stated if same else Learner(home.spec, stated.low, stated.high)
         self.home_status: str = home.status
         """ "verified", "claimed", "refuted" or "none"."""
-        if model is not None:
-            learner.load(model)
-        self._loaded = model is not None
-        self._assemble(learner, searches=replacement == "nearest")
-        if home.status == "refuted" or (home.status == "none" and self.spec.auto_home):
-            advice.say(self, "home", f'{home.reason.rstrip(".")}. The guarantee is "empirical"')
-
-    def _assemble(self, learner: Learner, searches: bool) -> None:
-        """Build the arrays that the kernels work on, around a learner's own."""
-        self.learner = learner
-        station = self.station = build_station(learner, self._dtype, searches, self.home_status)
-        self.actions, self.plans = station.actions, station.plans
-        first = learner.model, self.plans, station.situation.sights
-        self._initial_model, self._initial_plans, self._initial_sights = copy.deepcopy(first)
-        self.regulator = Regulator(learner) if learner.spec.uses_lqr else None
         self.said: set[str] = set()
         """The topics of the warnings given so far, each of which is given once."""
         self._phase: Literal["new", "deciding", "observing"] = "new"
+        self._loaded: model_file.Document | None = None
         self._tuned_at, self._has_run = -1, False
-        self._connect()
-        if self.regulator:
-            self.prepare_tubes()
+        self._build(searches=replacement == "nearest")
+        uses_lqr = self.learner.spec.uses_lqr
+        self.regulator = self.engine.regulator(self.learner) if uses_lqr else None
+        if model is not None:
+            self.load(model)
+        if home.status == "refuted" or (home.status == "none" and self.spec.auto_home):
+            advice.say(self, "home", f'{home.reason.rstrip(".")}. The guarantee is "empirical"')
 
     def __getstate__(self) -> dict[str, Any]:
-        made_anew = ("_stations", "_deciding", "_observing", "_outcome")
-        return {key: value for key, value in vars(self).items() if key not in made_anew}
+        arrays = (*_CONNECTIONS, "engine", "actions", "plans")
+        state = {key: value for key, value in vars(self).items() if key not in arrays}
+        return {**state, "version": 1, "engine": self.engine.describe(self.learner.spec)}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state)
-        if "said" in state:
-            self._connect()
-        else:
-            self._upgrade(state)
+        if "version" not in state:
+            state = pkgutil.resolve_name("zrls_gym._compat.pickles:filter_state")(state)
+        vars(self).update({key: value for key, value in state.items() if key != "version"})
+        self._build(searches=True)
+        self.engine.fill(self.learner, state["engine"])
 
-    def _upgrade(self, old: dict[str, Any]) -> None:
-        """Rebuild an earlier release's pickle, keeping what it had learned and planned."""
-        home = settle_home(self.spec, self.learner.low, self.learner.high)
-        self.home_status, self._loaded = home.status, False
-        self._assemble(self.learner, searches=old["plans"]["searches"][0])
-        adopt(self.spec, self._initial_model, old["_initial_model"])
-        resume_station(self.spec, self.station, old["station"])
-        self._phase = old["_phase"]
-        if self.regulator:
-            self.regulator.resume(old["regulator"], old["station"].situation.program)
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        """Copy the arrays as they are, which is far quicker than through the saved state."""
+        other = memo[id(self)] = object.__new__(type(self))
+        memo |= {id(kept): kept for kept in (self.spec, self._loaded)}
+        state = {key: value for key, value in vars(self).items() if key not in _CONNECTIONS}
+        vars(other).update(copy.deepcopy(state, memo))
+        other.connect()
+        return other
+
+    @property
+    def kind(self) -> str:
+        """ "rigorous" if the spec gives each state a `noise`, else "black box"."""
+        return "rigorous" if self.spec.states_every_noise else "black box"
 
     @property
     def guarantee(self) -> str:
@@ -169,12 +161,12 @@ class SafetyFilter:
     @property
     def promise(self) -> str:
         """The guarantee as it stands now: "void" once a measurement has contradicted the spec."""
-        return promise_of(self._guarantee, self.station.flags.item())
+        return promise_of(self._guarantee, self.engine.flags.item())
 
     @property
     def violated(self) -> bool:
         """Whether the latest measured state is outside `safe`."""
-        return bool(self.station.flags.item() & VIOLATED)
+        return bool(self.engine.flags.item() & VIOLATED)
 
     @property
     def state_set(self) -> Zonotope:
@@ -183,24 +175,20 @@ class SafetyFilter:
 
     def reset(self, state: ArrayLike, *, forget: bool = False) -> None:
         """Start an episode at `state`. With `forget`, the model returns to what it first was."""
-        self._phase, learner, station = "new", self.learner, self.station
-        station.measured[:] = learner.checked_state(state)
+        self._phase, learner = "new", self.learner
+        self._measured[0] = learner.checked_state(state)
         self._has_run |= bool(learner.steps[0])
         if forget and self.spec.on_reset == "keep":
-            restore_model(learner.model, self._initial_model)
-            # A seed need not make a plant young again, and a saved model is of one moment.
-            if self._loaded and self._has_run and learner.model.coefficients["drift"].any():
-                station.flags[0] |= STALE
+            self._restore()
         learner.reset(state)
         if forget or self.spec.on_reset == "forget":
-            self.plans[:], station.situation.sights[:] = self._initial_plans, self._initial_sights
+            self.engine.forget()
             if self.regulator:
                 self.regulator.forget()
         if self.regulator:
             self.regulator.note_start()
-        self.plans["remaining"], self.plans["status"] = 0.0, UNDECIDED
-        station.flags[0] &= VOID | STALE
-        station.flags[0] |= VIOLATED * starts_outside(self._stations)
+        self.engine.begin()
+        self.run(stepping.BEGIN, FIRST, self._measured, self._outcome, 0.0)
         self._phase, self._tuned_at = "deciding", -1
 
     def decide(self, action: ArrayLike) -> Decision:
@@ -229,9 +217,9 @@ class SafetyFilter:
         self._phase = "new"  # if the state is refused, the step is lost and only a reset can follow
         if self._skips:
             state = self.learner.checked_state(np.ravel(state))
-        fill(self.station.measured, "state", state)
-        self._observing(self.learn)
-        self._phase, flags = "deciding", self.station.flags.item()
+        fill(self._measured[0], "state", state)
+        self._observing(1.0 if self.learn else 0.0)
+        self._phase, flags = "deciding", self.engine.flags.item()
         if flags & NEWS:
             advice.advise(self)
         return bool(flags & MISSED)
@@ -256,7 +244,7 @@ class SafetyFilter:
             return np.asarray(risks == risks.min())
         backup = np.full_like(choices[:1], np.nan)
         if plan["step"] + 1 < plan["length"]:
-            backup[0] = choices[self.station.route[plan["step"] + 1]]
+            backup[0] = choices[self.engine.route[plan["step"] + 1]]
         self.judge(backup)
         return np.asarray((choices == backup).all(axis=1))
 
@@ -270,8 +258,14 @@ class SafetyFilter:
         if not (isinstance(actions, np.ndarray) and actions.dtype == np.float64):
             actions = np.array(actions, np.float64)
         sized("actions", actions, (None, len(self.spec.inputs)))
-        actions, verdicts = np.require(actions, requirements="CW"), np.empty((len(actions), 4))
-        judge_rows(self._stations, past, doubt, actions, verdicts)
+        actions, verdicts = (
+            np.require(actions, requirements=["C", "W"]),
+            np.empty((len(actions), 4)),
+        )
+        if past and self._run_past is None:
+            self._run_past = stepping.runner([self._past])
+        run = self._run_past if past and self._run_past else self.run
+        run(stepping.JUDGE, FIRST, actions, verdicts, float(doubt))
         return verdicts
 
     def retune(self) -> None:
@@ -279,7 +273,7 @@ class SafetyFilter:
         step = self.learner.steps.item()
         if self.regulator and step != self._tuned_at:
             self._tuned_at = step
-            self.regulator.retune(self.station)
+            self.regulator.retune(self)
 
     def _take(self, applied: Floats) -> None:
         if (applied != self.actions.chosen).any():
@@ -294,14 +288,17 @@ class SafetyFilter:
 
     def save(self, path: PathLike) -> None:
         """Write what was learned, atomically, as JSON."""
-        self.learner.save(path)
+        learner, standing = self.learner, saved_standing(self.guarantee, self.engine.flags.item())
+        model_file.write(path, learner.spec, learner.predictor.describe(learner.spec) | standing)
 
     def load(self, path: PathLike) -> None:
         """Go on from a saved model, to which a seeded reset then returns. Nothing is planned."""
-        self.learner.load(path)
-        restore_model(self._initial_model, self.learner.model)
-        self._loaded, self._has_run, self._tuned_at = True, False, -1
+        with model_file.reading(path, self.learner.spec) as document:
+            model = self.learner.model_from(document)
+        copy_arrays(self.learner.model, model)
+        self._loaded, self._has_run, self._tuned_at = document, False, -1
         self.plans["remaining"] = 0.0
+        self.engine.flags[0] |= standing_of(document, self.learner)
 
     @property
     def tube(self) -> list[Zonotope]:
@@ -334,39 +331,68 @@ class SafetyFilter:
         return (safe_margin if key == "safe" else home_margin)(program, work.registers.values)
 
     def prepare_tubes(self) -> None:
-        """Compile or load the kernels of `reset`, `tube` and `margin` before a plant can move."""
-        self.learner.at_rest(self.station.measured)
-        starts_outside(self._stations)
-        self.learner.tube([self.learner.rest], steps=2)
-        if self.spec.escapes:
-            list(self.learner.unroll(self.learner.model, self.learner.point, [], 1, laws=[1]))
-        self.judge(self.learner.rest[None].copy())
-        for key in ("safe", "home"):
-            self.margin(self.state_set, key)
+        """Compile or load the kernels of `tube` and `margin` before a plant can move."""
+        with preparing("the sets of `tube`"):
+            self._sets(self.learner.rest, 1, FALLBACK, 0)
+            self.learner.at_rest(self._measured[0])
+            for key in ("safe", "home"):
+                self.margin(self.state_set, key)
 
-    def _connect(self) -> None:
+    def connect(self) -> None:
         """Hand the arrays to the kernels, and have those ready before the plant may move."""
         self._guarantee = self.guarantee
         self._skips = len(self.spec.entries) > len(self.spec.states)
-        self._stations = listed([self.station])
-        only, proposed = np.zeros(1, np.int64), self.actions.proposed[None]
-        self._outcome = np.zeros((1, 2 + proposed.size))
-        rows: tuple[Any, ...] = self._stations, only, proposed, self._outcome
-        self._deciding = partial(prepared(decide_rows, *rows), *rows)
-        rows = self._stations, only, self.station.measured[None], self.station.flags
-        self._observing: Callable[[bool], None] = partial(
-            prepared(observe_rows, *rows, True), *rows
+        self.actions, self.plans = self.engine.actions, self.engine.plans
+        self._measured = np.zeros((1, len(self.spec.states)))
+        self._outcome = np.zeros((1, 2 + len(self.spec.inputs)))
+        self._run_past: Callable[..., None] | None = None
+        with preparing(f"a {self.kind} shield".replace("box shield", "box")):
+            self.run = stepping.runner([self.engine])
+            observer = self.observer([self], self.run)
+        proposed = self.actions.proposed[None]
+        self._deciding = partial(self.run, stepping.DECIDE, FIRST, proposed, self._outcome, 0.0)
+        self._observing = partial(observer, FIRST, self._measured, self._outcome)
+
+    @staticmethod
+    def observer(filters: Sequence[Any], run: Callable[..., None]) -> Callable[..., None]:
+        """Return the kernel by which some filters learn, given their `stepping.run`."""
+        return partial(run, stepping.OBSERVE)
+
+    def _build(self, searches: bool) -> None:
+        self.engine: Filter = _KINDS[self.kind].build(
+            self.learner, self._dtype, searches, self.home_status
         )
+        """The arrays and the rules of this kind of filter."""
+        self.connect()
+
+    def _restore(self) -> None:
+        """Return the model to the one that was loaded, or else to the spec's ranges."""
+        learner = self.learner
+        if self._loaded is None:
+            learner.forget()
+            return
+        copy_arrays(learner.model, learner.model_from(self._loaded))
+        # A seed need not make a plant young again, and a saved model is of one moment.
+        if self._has_run and learner.predictor.bounded.coefficients["drift"].any():
+            self.engine.flags[0] |= STALE
+
+    @property
+    def _past(self) -> Filter:
+        return self.engine._replace(predictor=self.engine.past)
 
     def _tube(self, action: Floats) -> list[Zonotope]:
-        station, choices = self.station, self.learner.program.choices
-        steps, ending, turn = map(int, self.judge(action[None].copy(), past=True)[0, 1:])
-        if ending < FALLBACK:
-            later = [station.situation.rest if ending == REST else action] * (steps - 1)
-        else:
-            later = list(choices[station.situation.route[1 : steps if len(choices) else 1]])
-        past, laws = (station.past_model, station.past_point), [ending] * (turn - 1 - len(later))
-        return list(self.learner.unroll(*past, [action, *later], steps, station.past.spread, laws))
+        return self._sets(action, *map(int, self.judge(action[None].copy(), past=True)[0, 1:]))
+
+    def _sets(self, action: Floats, steps: int, ending: int, turn: int) -> list[Zonotope]:
+        engine, past, sets = self._past, self.engine.past, []
+        width = past.start(past.point, past.spread)
+        for step in range(steps):
+            engine.load_step(action, ending if step < turn else min(ending, FALLBACK), step, width)
+            width = past.advance(width, step + 1.0, 1.0)
+            if (region := loaded_set(past, width)) is None:
+                break
+            sets.append(region)
+        return sets
 
 
 _OUT_OF_TURN = {

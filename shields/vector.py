@@ -22,7 +22,7 @@ from zrls_gym.shields.adapters.penalty import (
 from zrls_gym.shields.adapters.states import StateReader, StateSource
 from zrls_gym.shields.adapters.tensors import device_of, to_arrays, to_device
 from zrls_gym.shields.batch import FilterBatch
-from zrls_gym.shields.decision import PASSED, STATUSES, UNCERTIFIED
+from zrls_gym.shields.filter import PASSED, STATUSES, UNCERTIFIED
 from zrls_gym.shields.options import (
     TOTALS,
     Seeding,

@@ -161,7 +161,7 @@ def _against_dense(
             continue
         ours.append(step.microseconds)
         if len(ours) % 10 == 1:
-            models, length = dense_models(shield.station.past_model), len(shield.tube)
+            models, length = dense_models(shield.engine.past.model), len(shield.tube)
             first = np.append(step.state, input_scale * step.proposal)
             dense.append(microseconds(dense_tube, models, noise, first, feedback, length, order))
             lengths.append(length)
@@ -186,7 +186,7 @@ def growth(steps: int) -> Table:
         shield, run = cart_steps(home=[], **keys)
         timed = by_status(list(islice(run, steps)))
         medians = {key: value for key, value in timed.items() if "median" in key}
-        table[name] = {**medians, "arrays_kib": _bytes(shield.station) / 1024}
+        table[name] = {**medians, "arrays_kib": _bytes(shield.engine) / 1024}
     return table
 
 

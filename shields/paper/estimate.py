@@ -11,13 +11,16 @@ from typing import NamedTuple
 import numpy as np
 
 from zrls_gym._base.arrays import Floats, Ints
-from zrls_gym._base.jit import allocating_kernel, kernel
+from zrls_gym._base.jit import allocating_kernel, kernel, parallel_kernel
+from zrls_gym._base.references import Table, by_reference
+from zrls_gym.models.model_set import ModelSet
 from zrls_gym.paper.published import COVARIANCE, RADIUS
 from zrls_gym.paper.transitions import survey
 from zrls_gym.reach.enclosure import run_tape
 from zrls_gym.reach.tube import load_action, start
 from zrls_gym.sets.reduction import reduce_generators
-from zrls_gym.shields.station import Stations, observe_at
+from zrls_gym.shields.filter import Filter
+from zrls_gym.shields.stepping import note
 from zrls_gym.spec.schema import MAX_ORDER, Spec
 
 WINDOW = 5
@@ -25,6 +28,8 @@ WINDOW = 5
 ORDER = MAX_ORDER
 """As high as a tube allows, so that what is boxed has mostly been forgotten already."""
 
+UNBOUNDED = 1e300
+"""Where a range ends, for a saved state, which holds no infinity."""
 _LEAST_WEIGHT = 1e-6  # the gain depends on Q only through Q/P₀, the weight of the initial guess
 
 
@@ -61,17 +66,33 @@ def initial_estimate(spec: Spec) -> Estimate:
     )
 
 
+@by_reference
+class Pair(NamedTuple):
+    """A filter, and the estimate that stands in for its own learning."""
+
+    shield: Filter
+    estimate: Estimate
+
+
+@parallel_kernel
+def learn_rows(
+    pairs: Table[Pair], copies: Ints, states: Floats, results: Floats, learn: float
+) -> None:
+    """Do what `stepping.run` does to observe."""
+    for index in copies:
+        pair = pairs[index]
+        results[index, 0] = _learn(pair.shield, pair.estimate, states[index], learn > 0.0)
+
+
 @allocating_kernel
-def learn_at(stations: Stations, estimate: Estimate, learn: bool) -> None:
-    """Take in the only station's measurement."""
-    station = stations[0]
-    situation, after = station.situation, station.measured
-    point, n_states = situation.point, len(after)
+def _learn(shield: Filter, estimate: Estimate, measured: Floats, learn: bool) -> int:
+    predictor, after = shield.predictor, measured.copy()
+    point, n_states = predictor.point, len(after)
     row, noise = np.ones(len(estimate.root)), np.empty(n_states)
-    program, reach = situation.program, situation.reach
+    program, reach = predictor.program, predictor.reach
     # The terms of the affine model are the regressors, with the inputs as late as the spec says.
-    width = start(program, reach, point, situation.spread[:0])
-    load_action(program, reach, station.actions.chosen, width)
+    width = start(program, reach, point, point[:0])
+    load_action(program, reach, shield.actions.chosen, width)
     run_tape(program.tape, reach.registers, program.terms_start, len(program.tape), width)
     values, defined = reach.registers.values, True
     for j in range(1, len(row)):
@@ -82,7 +103,7 @@ def learn_at(stations: Stations, estimate: Estimate, learn: bool) -> None:
     # No affine model can follow a jump of 2π, so the step is learned without it.
     for i in estimate.angles:
         after[i] -= math.tau * np.rint((after[i] - point[i]) / math.tau)
-    observe_at(stations[0], False)
+    flags = note(shield, shield.observe(after, False))
     # A step whose noise bound is undefined teaches nothing.
     if learn and defined:
         _update(estimate, row, after, noise)
@@ -92,16 +113,17 @@ def learn_at(stations: Stations, estimate: Estimate, learn: bool) -> None:
         point[i] -= turns
         if learn and turns != 0.0:
             _shift(estimate, i, -turns)
-    publish_at(stations, estimate)
+    publish(predictor.model, estimate)
+    return flags
 
 
 @allocating_kernel
-def publish_at(stations: Stations, estimate: Estimate) -> None:
-    """Load the estimate into the station's model, which is of the change of each state.
+def publish(model: ModelSet, estimate: Estimate) -> None:
+    """Load the estimate into a filter's model, which is of the change of each state.
 
     The centre of Z_L joins the offset Δf, and the widths of Z_L and Z_ε join the noise.
     """
-    model, rows = stations[0].situation.model, len(estimate.root)
+    rows = len(estimate.root)
     size, steps = estimate.counts[0], estimate.counts[1]
     slopes = np.empty(len(estimate.center))
     delta = survey(estimate.points[:steps], estimate.next_states[:steps], slopes)
@@ -110,22 +132,21 @@ def publish_at(stations: Stations, estimate: Estimate) -> None:
         for k in range(1, steps):
             least, most = min(least, estimate.residuals[k, i]), max(most, estimate.residuals[k, i])
         output = model.outputs[i]
-        output.size, output.slack = size, (most - least + slopes[i] * delta) / 2
+        output.size, output.slack = max(size, output.terms), (most - least + slopes[i] * delta) / 2
         for j in range(output.terms):
             center = hull = 0.0
             target = model.generators[i, j]
+            for g in range(output.size):
+                target[g] = 0.0
             if j < rows:
                 center = estimate.center[i, j] - (j == 1 + i) + (j == 0) * (least + most) / 2
                 source = estimate.generators[i, j]
                 for g in range(size):
                     target[g] = source[g]
                     hull += abs(source[g])
-            else:
-                for g in range(size):
-                    target[g] = 0.0
             box = model.coefficients[i, j]
             box.center, box.low, box.high = center, center - hull, center + hull
-            box.floor, box.ceiling = -np.inf, np.inf
+            box.floor, box.ceiling = -UNBOUNDED, UNBOUNDED
 
 
 @allocating_kernel

@@ -1,20 +1,31 @@
 """`method="paper"`: the shield's own decision, made on the sets of the published Algorithm 2."""
 
-import copy
 import math
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from zrls_gym._base.arrays import copy_arrays
 from zrls_gym._base.errors import SpecError
 from zrls_gym._base.files import PathLike
 from zrls_gym._base.jit import prepared
+from zrls_gym._base.references import Table
 from zrls_gym.learning.learner import Learner
 from zrls_gym.reach.homes.settle import settle_home
 from zrls_gym.shields.paper import model_file
-from zrls_gym.shields.paper.estimate import ORDER, initial_estimate, learn_at, publish_at
+from zrls_gym.shields.paper.estimate import (
+    ORDER,
+    Estimate,
+    Pair,
+    initial_estimate,
+    learn_rows,
+    publish,
+)
 from zrls_gym.shields.safety_filter import SafetyFilter
+from zrls_gym.shields.stepping import FIRST
 from zrls_gym.spec.schema import Spec, SpecLike, load_spec
 
 
@@ -38,15 +49,16 @@ class PaperFilter(SafetyFilter):
     ) -> None:
         self._stated = stated = load_spec(spec)
         self._estimate = initial_estimate(stated)
-        if model is not None:
-            model_file.load(model, stated, self._estimate)
-        self._initial_estimate = copy.deepcopy(self._estimate)
+        self._initial_estimate = initial_estimate(stated)
         if stated.auto_home:
             # A home is found from the stated ranges, which the affine model does not have.
             learner = Learner(stated, low, high)
             stated = settle_home(stated, learner.low, learner.high).spec
         super().__init__(_affine_spec(stated), low, high, **options)
-        publish_at(self._stations, self._estimate)
+        if model is None:
+            self._adopt(self._initial_estimate)
+        else:
+            self.load(model)
 
     def reset(self, state: ArrayLike, *, forget: bool = False) -> None:
         """Start an episode at `state`. With `forget`, the model returns to what it first was."""
@@ -56,10 +68,9 @@ class PaperFilter(SafetyFilter):
         start[angles] -= math.tau * np.rint(start[angles] / math.tau)
         super().reset(start, forget=forget)
         if self.spec.on_reset == "forget":
-            self._estimate = initial_estimate(self._stated)
-        elif forget:
-            self._estimate = copy.deepcopy(self._initial_estimate)
-        publish_at(self._stations, self._estimate)
+            self._adopt(initial_estimate(self._stated))
+        else:
+            self._adopt(self._initial_estimate if forget else self._estimate)
 
     def save(self, path: PathLike) -> None:
         """Write what was learned, atomically, as JSON."""
@@ -69,17 +80,19 @@ class PaperFilter(SafetyFilter):
         """Go on from a saved model, to which a seeded reset then returns."""
         estimate = initial_estimate(self._stated)
         model_file.load(path, self._stated, estimate)
-        self._estimate, self._initial_estimate = estimate, copy.deepcopy(estimate)
-        self.plans["remaining"] = 0.0
-        publish_at(self._stations, estimate)
+        self._initial_estimate, self.plans["remaining"] = estimate, 0.0
+        self._adopt(estimate)
 
-    def _connect(self) -> None:
-        super()._connect()
-        prepared(learn_at, self._stations, self._estimate, True)
-        self._observing = self._learn
+    @staticmethod
+    def observer(filters: Sequence[Any], run: Callable[..., None]) -> Callable[..., None]:
+        """Return the kernel by which these filters learn: the published recursion."""
+        pairs = Table([Pair(each.engine, each._estimate) for each in filters])
+        rows = np.zeros((0, 0))
+        return partial(prepared(learn_rows, pairs, FIRST, rows, rows, 0.0), pairs)
 
-    def _learn(self, learn: bool) -> None:
-        learn_at(self._stations, self._estimate, learn)
+    def _adopt(self, estimate: Estimate) -> None:
+        copy_arrays(self._estimate, estimate)
+        publish(self.learner.model, self._estimate)
 
 
 def _affine_spec(spec: Spec) -> Spec:

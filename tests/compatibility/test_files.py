@@ -21,7 +21,6 @@ RELEASES = sorted(Path(__file__).with_name("releases").iterdir())
 each_release = pytest.mark.parametrize("release", RELEASES, ids=lambda path: path.name)
 each_plant = pytest.mark.parametrize("plant", SIMULATED)
 BLACK_BOXES = ("lqr", "mixed")
-unmigrated = pytest.mark.xfail(raises=KeyError, reason="3f65b0f's filters are not yet migrated")
 
 
 def each_sample(pattern, *names):
@@ -120,7 +119,6 @@ def test_a_calibrated_model_opens_with_what_it_learned(release, name):
 @each_sample(
     "pickles/{}.pickle.xz", *SIMULATED, "drawn", "vector", "paper", "discrete", "auto", *BLACK_BOXES
 )
-@unmigrated
 def test_a_pickled_shield_goes_on_in_mid_episode(release, name):
     env, learned = unpickled(release, name)
     filters = env.filters if name == "vector" else [env.filter]
@@ -150,7 +148,6 @@ def test_a_pickled_shield_goes_on_in_mid_episode(release, name):
 
 
 @each_release
-@unmigrated
 def test_a_filter_pickled_while_it_waited_takes_the_result(release):
     shield, state = unpickled(release, "waiting")
     before = np.ptp(ends(shield.learner.intervals()), axis=0)

@@ -34,7 +34,7 @@ def test_the_fit_is_least_squares_and_its_spread_three_standard_errors():
         learner.observe([action], states[-1:])
     rows = np.column_stack([np.ones(2000), states[:-1], actions])
     best = np.linalg.lstsq(rows, np.diff(states))[0]
-    slack = learner.model.outputs["slack"][0]
+    slack = learner.model.outputs["spread"][0]
     low, high = np.transpose(list(learner.intervals()["x0"].values()))
     np.testing.assert_allclose((low + high) / 2, best, atol=1e-4)
     errors = np.sqrt(np.diag(np.linalg.inv(rows.T @ rows)))

@@ -57,6 +57,15 @@ def bound(name: str, value: ArrayLike, shape: tuple[int, ...]) -> Floats:
     return array
 
 
+def copy_arrays(target: Any, source: Any) -> None:
+    """Copy every array of a tuple, and of the tuples in it, into those of another like it."""
+    for own, original in zip(target, source, strict=True):
+        if isinstance(own, tuple):
+            copy_arrays(own, original)
+        elif isinstance(own, np.ndarray):
+            own[...] = original
+
+
 def fill(target: Floats, name: str, value: ArrayLike) -> None:
     """Copy `value`, flattened, into a vector after the checks of `shaped`. Quick when they pass."""
     if type(value) is np.ndarray and value.shape == target.shape and value.dtype.kind == "f":

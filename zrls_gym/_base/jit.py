@@ -1,7 +1,9 @@
 """How kernels are compiled."""
 
+import gc
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any, TypeVar, cast
 
 import numba
@@ -54,21 +56,47 @@ def _compile(function: Function, **options: Any) -> Function:
     return cast(Function, compiled)
 
 
-class _CompileNotice(event.Listener):  # type: ignore[misc]
-    """Says once that the wait is a compilation. Numba sends no event on a cache hit."""
+@contextmanager
+def preparing(what: str) -> Iterator[None]:
+    """If kernels have to be compiled in this block, say that they are those of `what`."""
+    before, _NOTICE.what = _NOTICE.what, what
+    try:
+        yield
+    finally:
+        _NOTICE.what = before
 
-    said = False
+
+class _CompileNotice(event.Listener):  # type: ignore[misc]
+    """Says once what each wait is for. Numba sends no event on a cache hit.
+
+    It also pauses the garbage collector, which would go through Numba's many objects again and
+    again.
+    """
+
+    def __init__(self) -> None:
+        self.what, self.said = "", set[str]()
+        self.depth, self.paused = 0, False
 
     def on_start(self, started: Any) -> None:
         module = started.data["dispatcher"].py_func.__module__ or ""
-        if module.startswith("zrls_gym.") and not self.said:
-            self.said = True
+        self.depth += 1
+        if self.depth > 1 or not module.startswith("zrls_gym."):
+            return
+        self.paused = gc.isenabled()
+        gc.disable()
+        if self.what not in self.said:
+            self.said |= {self.what, ""}
             logging.getLogger("zrls_gym").warning(
-                "zrls-gym: compiling kernels; later starts load them from the cache"
+                "zrls-gym: compiling kernels%s; later starts load them from the cache",
+                self.what and f" for {self.what}",
             )
 
     def on_end(self, ended: Any) -> None:
-        """Nothing is left to say."""
+        self.depth -= 1
+        if self.paused and not self.depth:
+            self.paused = False
+            gc.enable()
 
 
-event.register("numba:compile", _CompileNotice())
+_NOTICE = _CompileNotice()
+event.register("numba:compile", _NOTICE)

@@ -31,6 +31,7 @@ class KernelCache(caching.NullCache):  # type: ignore[misc]
 
     def __init__(self, function: Callable[..., Any]) -> None:
         self._module, self._name = function.__module__, function.__name__
+        self._owner = function.__qualname__
 
     def load_overload(self, signature: Any, context: Any) -> Any:
         """Return the compiled kernel, or None if it has to be compiled."""
@@ -57,7 +58,7 @@ class KernelCache(caching.NullCache):  # type: ignore[misc]
                 scratch.unlink(missing_ok=True)
 
     def _path(self, signature: Any, codegen: Any) -> Path:
-        key = repr((self._module, signature, codegen.magic_tuple(), numba.__version__, sys.version))
+        key = repr((self._owner, signature, codegen.magic_tuple(), numba.__version__, sys.version))
         name = f"{self._name}-{hashlib.sha256(key.encode()).hexdigest()[:16]}.nbc"
         root = numba.config.CACHE_DIR or platformdirs.user_cache_dir("zrls-gym")
         return Path(root, source_digest(self._module), name)

@@ -2,7 +2,7 @@
 
 Numba optimises a kernel, together with all that it calls, and turns it into machine code. It then
 does so again for each layer above, though only the top layer's code ever runs. A part is merely
-translated, and the kernel that Python calls optimises the whole once.
+translated, and the kernel that Python calls links all its parts and optimises the whole once.
 
 This leans on Numba's internals, so it is done only on the versions that the tests have run on.
 On others the kernels are the same, and the first start is slower.
@@ -11,17 +11,51 @@ On others the kernels are the same, and the first start is slower.
 from types import SimpleNamespace
 from typing import Any
 
+import llvmlite.binding as llvm
 import numba
 from numba.core import codegen, compiler, registry
 
 _KNOWN_VERSIONS = ((0, 68),)
 
 
-class _PartLibrary(codegen.JITCodeLibrary):  # type: ignore[misc]
-    """Code that can be linked into a caller, and never run by itself."""
+class _Library(codegen.JITCodeLibrary):  # type: ignore[misc]
+    """Code that notes the parts that it calls, and all that they call, without linking them."""
+
+    def __init__(self, *arguments: Any) -> None:
+        super().__init__(*arguments)
+        self.parts: dict[_PartLibrary, None] = {}
+
+    def add_linking_library(self, library: Any) -> None:
+        if isinstance(library, _PartLibrary):
+            self.parts |= {library: None, **library.parts}
+        else:
+            super().add_linking_library(library)
 
     def _optimize_functions(self, module: Any) -> None:
         module.data_layout = self._codegen._data_layout
+
+
+class _WholeLibrary(_Library):
+    """The code of a kernel that Python calls."""
+
+    def finalize(self) -> None:
+        module = self._final_module
+        own = {function.name for function in module.functions if not function.is_declaration}
+        for part in self.parts:
+            module.link_in(part._final_module, preserve=True)
+        for function in module.functions:
+            if not (function.is_declaration or function.name in own):
+                function.linkage = llvm.Linkage.internal
+        super().finalize()
+
+    def _optimize_final_module(self) -> None:
+        # The long loops are written in blocks already, and the others are too short to gain.
+        passes, builder = self._codegen._module_pass_manager(loop_vectorize=False)
+        passes.run(self._final_module, builder)
+
+
+class _PartLibrary(_Library):
+    """Code that can be linked into a caller, and never run by itself."""
 
     def _optimize_final_module(self) -> None:
         """The caller does this."""
@@ -37,9 +71,16 @@ class _PartLibrary(codegen.JITCodeLibrary):  # type: ignore[misc]
 
 
 class _PartCompiler(compiler.Compiler):  # type: ignore[misc]
+    library: type[_Library] = _PartLibrary
+
     def compile_extra(self, function: Any) -> Any:
-        self.state.library = _PartLibrary(self.state.targetctx.codegen(), function.__qualname__)
+        self.state.library = self.library(self.state.targetctx.codegen(), function.__qualname__)
+        self.state.library.enable_object_caching()
         return super().compile_extra(function)
+
+
+class _WholeCompiler(_PartCompiler):
+    library = _WholeLibrary
 
 
 class _Part(registry.CPUDispatcher):  # type: ignore[misc]
@@ -62,4 +103,4 @@ def as_part(compiled: Any, options: dict[str, Any]) -> None:
     if numba.version_info.short in _KNOWN_VERSIONS:
         jit = numba.njit(no_cpython_wrapper=True, pipeline_class=_PartCompiler, **options)
         compiled.part, compiled.__class__ = jit(compiled.py_func), _Entry
-        compiled.part.__class__ = _Part
+        compiled.part.__class__, compiled._compiler.pipeline_class = _Part, _WholeCompiler

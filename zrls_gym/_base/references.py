@@ -4,8 +4,12 @@ Numba would copy every field of every array at every call: some 200 words for a 
 That cost more than the arithmetic of a step, and most of the time to compile. In a kernel, a tuple
 that is marked `by_reference` is a pointer, and a field is loaded where it is read. Such a tuple can
 be read by attribute and passed on, but not unpacked, built or returned.
+
+Its methods may be kernels too. A kernel that calls one is compiled for each class that it meets,
+so one search can serve several kinds of filter at no cost in a step.
 """
 
+import hashlib
 import operator
 from collections.abc import Sequence
 from typing import Any, Generic, TypeVar
@@ -15,12 +19,16 @@ import numpy as np
 from llvmlite import ir
 from numba import extending, types
 from numba.core import cgutils
+from numba.core.dispatcher import Dispatcher
 from numba.core.typing import templates
 
 from zrls_gym._base.arrays import Ints
 from zrls_gym._base.jit import kernel
+from zrls_gym._base.jit_cache import source_digest
+from zrls_gym._compat.tuples import accept_old_lengths
 
 Item = TypeVar("Item")
+_METHODS: dict[str, Any] = {}
 
 
 def by_reference(cls: type[Item]) -> type[Item]:
@@ -34,6 +42,10 @@ def by_reference(cls: type[Item]) -> type[Item]:
             known[key] = _Reference(types.NamedTuple([numba.typeof(each) for each in value], cls))
         return known[key]
 
+    for name in dir(cls):
+        if isinstance(getattr(cls, name), Dispatcher) and name not in _METHODS:
+            _METHODS[name] = _method(name)
+    accept_old_lengths(cls)
     return cls
 
 
@@ -62,7 +74,11 @@ class Table(Generic[Item]):
 class _Reference(types.Type):  # type: ignore[misc]
     def __init__(self, target: Any) -> None:
         self.target = target
-        super().__init__(f"&{target}")
+        # The cache goes by this name, which must therefore change with the methods' source.
+        # It is kept short, since it is spelled out in each call of the machine code.
+        cls = target.instance_class
+        whole = f"{target}{source_digest(cls.__module__)}".encode()
+        super().__init__(f"{cls.__name__}_{hashlib.sha256(whole).hexdigest()[:16]}")
 
 
 class _Rows(types.Type):  # type: ignore[misc]
@@ -88,7 +104,28 @@ class _Fields(templates.AttributeTemplate):  # type: ignore[misc]
 
     def generic_resolve(self, reference: _Reference, name: str) -> Any:
         fields = reference.target.fields
-        return reference.target[fields.index(name)] if name in fields else None
+        if name in fields:
+            return reference.target[fields.index(name)]
+        return types.BoundFunction(_METHODS[name], reference) if name in _METHODS else None
+
+
+def _method(name: str) -> Any:
+    """Have kernels call the method of this name, and return the template of such a call."""
+
+    def kernel_of(reference: _Reference) -> Any:
+        return numba.typeof(getattr(reference.target.instance_class, name))
+
+    def generic(self: Any, arguments: Any, keywords: Any) -> Any:
+        called = kernel_of(self.this).get_call_type(self.context, (self.this, *arguments), keywords)
+        return called.as_method()
+
+    def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return context.get_function(kernel_of(signature.args[0]), signature)(builder, arguments)
+
+    extending.lower_builtin((_Reference, name), _Reference, types.VarArg(types.Any))(lower)
+    return type(
+        name, (templates.AbstractTemplate,), {"key": (_Reference, name), "generic": generic}
+    )
 
 
 @extending.lower_getattr_generic(_Reference)  # type: ignore[untyped-decorator]

@@ -82,6 +82,14 @@ MODULES: dict[str, str | None] = {
     "experiments.rollout": "tools.rollout",
     "experiments.any_env.options": "experiments.env_options",
     "logs.terms": "logs.jumps",
+    "learning.calibration": "learning.calibrated.regression",
+    "learning.recovery": "learning.bounded.recovery",
+    "learning.update": "learning.bounded.update",
+    "reach.spread": "learning.calibrated.errors",
+    "shields.assembly": "shields.filter",
+    "shields.horizon": "shields.black_box.horizon",
+    "shields.station": "shields.stepping",
+    "shields.unsure": "shields.decision",
 }
 """An old path is a second name of today's module. With None it imports, but holds only `NAMES`."""
 
@@ -103,5 +111,9 @@ NAMES: dict[str, str] = {
     "reach.homes.shapes.rounded": "reach.homes.rest.rounded",
     "reach.homes.shapes.turning": "reach.homes.rest.turning",
     "experiments.logs.source.read_steps": "logs.reading.read_log",
+    "learning.learner.UNKNOWN_RANGE": "models.prior.UNKNOWN_RANGE",
+    "shields.certify.Situation": "_compat.tuples.Retired",
+    "shields.decision.STATUSES": "shields.filter.STATUSES",
+    "shields.station.Station": "_compat.tuples.Retired",
 }
 """From "module.name" to "module.name", for what has been renamed or has left its module."""

@@ -1,21 +1,22 @@
 """The set of models of one plant, learned from its steps, and the tubes that follow from it."""
 
+import copy
+import pkgutil
 from collections.abc import Iterator, Sequence
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from zrls_gym._base.arrays import Floats, filled, finite, shaped, sized
+from zrls_gym._base.arrays import Floats, copy_arrays, filled, finite, shaped, sized
 from zrls_gym._base.errors import InputError
 from zrls_gym._base.files import PathLike
-from zrls_gym.learning import update
+from zrls_gym.learning.bounded.update import Bounded
+from zrls_gym.learning.calibrated.predictor import Calibrated
+from zrls_gym.learning.predictor import MISSED, Predictor, loaded_set
 from zrls_gym.models import model_file
-from zrls_gym.models.model_set import ModelSet, restore_model
-from zrls_gym.models.prior import UNKNOWN_RANGE as UNKNOWN_RANGE
-from zrls_gym.models.prior import prior
 from zrls_gym.reach import tube
-from zrls_gym.reach.program import compile_spec, rest_action
+from zrls_gym.reach.program import compile_spec, get_feedback, rest_action, set_feedback
 from zrls_gym.sets.zonotope import Zonotope
 from zrls_gym.spec.schema import SpecLike, load_spec
 from zrls_gym.spec.timing import SINGLE_PRECISION
@@ -23,6 +24,8 @@ from zrls_gym.spec.timing import SINGLE_PRECISION
 
 class Learner:
     """Learns a spec's coefficients from measured steps, and predicts sets of states.
+
+    The sets are sure if the spec gives each state a `noise`, and else calibrated.
 
     Args:
         spec: a dict or a TOML file's path.
@@ -44,7 +47,8 @@ class Learner:
         if (self.low > self.high).any():
             raise InputError("the action limit low exceeds high: swap them")
         self.program = compile_spec(self.spec, self.low, self.high)
-        self.model = prior(self.spec)
+        kind = Bounded if self.spec.states_every_noise else Calibrated
+        self.model = kind.new_model(self.spec, self.program)
         self.reach = tube.empty_reach(self.program, tangents=len(self.low))
         self.rest = rest_action(self.spec, self.low, self.high)
         """The action that `prev` assumes before the first step."""
@@ -54,15 +58,37 @@ class Learner:
         """The half-widths of that box, which are zero where the sensor is exact."""
         self.steps = np.zeros(1, np.int64)
         """The steps since the last reset, in an array so that kernels can count."""
+        arrays = self.program, self.model, self.reach, self.point, self.spread, self.steps
+        self.predictor: Predictor = kind(*arrays)
+        """All of these, as kernels take them."""
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {
+            "version": 1,
+            "spec": self.spec.to_dict(),
+            "model": self.predictor.describe(self.spec),
+            "feedback": get_feedback(self.program) if self.spec.uses_lqr else None,
+            "rounding": float(self.program.variables["rounding"][0]),
+            **{name: getattr(self, name) for name in ("low", "high", "point", "spread", "steps")},
+        }
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        if "rounding" in state["program"].variables.dtype.names:
-            vars(self).update(state)
-            return
-        # An earlier release's pickle: its program is compiled anew, and what it learned is kept.
-        vars(self).update(vars(Learner(state["spec"], state["low"], state["high"])))
-        model_file.adopt(self.spec, self.model, state["model"])
-        self.point[:], self.steps[:] = state["point"], state["steps"]
+        if "version" not in state:
+            state = pkgutil.resolve_name("zrls_gym._compat.pickles:learner_state")(state)
+        Learner.__init__(self, state["spec"], state["low"], state["high"])
+        self.predictor.fill(self.spec, state["model"])
+        self.program.variables["rounding"] = state["rounding"]
+        if state["feedback"]:
+            set_feedback(self.program, *state["feedback"])
+        for name in ("point", "spread", "steps"):
+            getattr(self, name)[:] = state[name]
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        """Copy the arrays as they are, which is far quicker than through the saved state."""
+        other = memo[id(self)] = object.__new__(type(self))
+        memo[id(self.spec)] = self.spec
+        vars(other).update(copy.deepcopy(vars(self), memo))
+        return other
 
     @property
     def state_set(self) -> Zonotope:
@@ -84,7 +110,11 @@ class Learner:
         self.spread[:] = variables["sensor"] + variables["rounding"] * rounding
         self.steps[0] = 0
         if self.spec.on_reset == "forget":
-            restore_model(self.model, prior(self.spec))
+            self.forget()
+
+    def forget(self) -> None:
+        """Return the model to the spec's ranges."""
+        copy_arrays(self.model, self.predictor.new_model(self.spec, self.program))
 
     def at_rest(self, state: Floats) -> Floats:
         """Return the states and lags of a plant that has stood at `state` for ever."""
@@ -100,8 +130,7 @@ class Learner:
 
     def observe_checked(self, action: Floats, state: Floats, learn: bool) -> bool:
         """`observe`, for contiguous float64 arrays known to be finite and of the right length."""
-        arrays = self.program, self.model, self.reach, self.point, self.spread, self.steps
-        return bool(update.observe(*arrays, action, state, learn) & update.MISSED)
+        return bool(self.predictor.observe(action, state, learn) & MISSED)
 
     def checked_state(self, state: ArrayLike) -> Floats:
         """Return `state` as a new array, without skipped entries, or say what is wrong with it."""
@@ -122,7 +151,7 @@ class Learner:
 
     def unroll(
         self,
-        model: ModelSet,
+        model: Any,
         point: Floats,
         actions: Sequence[ArrayLike],
         steps: int,
@@ -133,8 +162,8 @@ class Learner:
 
         `laws` are the escapes, counted from 1, of the steps between `actions` and the fallback.
         """
-        program, work, n_states = self.program, self.reach, len(self.spec.states)
-        width = tube.start(program, work, point, self.spread if spread is None else spread)
+        program, work, predictor = self.program, self.reach, self.predictor._replace(model=model)
+        width = predictor.start(point, self.spread if spread is None else spread)
         for step in range(steps):
             if step < len(actions):
                 action = shaped("action", actions[step], self.low.shape)
@@ -143,12 +172,10 @@ class Learner:
                 tube.load_law(program, work, width, laws[step - len(actions)])
             else:
                 tube.load_fallback(program, work, width)
-            width = tube.advance(program, model, work, width, step + 1.0, 1.0)
-            if np.isnan(work.registers.values["center"][:n_states]).any():
+            width = predictor.advance(width, step + 1.0, 1.0)
+            if (region := loaded_set(predictor, width)) is None:
                 return
-            yield Zonotope(
-                work.center[:n_states], work.generators[:n_states, work.tangents : width]
-            )
+            yield region
 
     def intervals(self) -> dict[str, dict[str, tuple[float, float]]]:
         """Return the learned (low, high) of each coefficient, by state and term."""
@@ -157,13 +184,20 @@ class Learner:
                 term: (float(box["low"]), float(box["high"]))
                 for term, box in zip(self.spec.terms(state), row, strict=False)
             }
-            for state, row in zip(self.spec.states, self.model.coefficients, strict=True)
+            for state, row in zip(self.spec.states, self.predictor.boxes(), strict=True)
         }
 
     def save(self, path: PathLike) -> None:
         """Write what was learned, atomically, as JSON."""
-        model_file.save(path, self.spec, self.model)
+        model_file.write(path, self.spec, self.predictor.describe(self.spec))
 
     def load(self, path: PathLike) -> None:
         """Read what `save` wrote under the same terms and bounds."""
-        restore_model(self.model, model_file.load(path, self.spec, prior(self.spec)))
+        with model_file.reading(path, self.spec) as document:
+            copy_arrays(self.model, self.model_from(document))
+
+    def model_from(self, document: model_file.Document) -> Any:
+        """Return a new model with what a saved one holds."""
+        model = self.predictor.new_model(self.spec, self.program)
+        self.predictor._replace(model=model).fill(self.spec, document)
+        return model

@@ -89,10 +89,13 @@ class EFZRLS:
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
-        old = self._model
-        model = model_set.empty_model_set(old.outputs["terms"].tolist(), 1)
-        self._model = model._replace(generators=old.generators.copy(), shadow=old.shadow.copy())
-        model_set.take_over(self._model, old)
+        # No kernel may see an earlier release's records, which have other fields.
+        outputs, coefficients, generators, shadow = self._model[:4]
+        model = model_set.empty_model_set(outputs["terms"].tolist(), 1)
+        self._model = model._replace(generators=generators.copy(), shadow=shadow.copy())
+        for records, old in ((model.outputs, outputs), (model.coefficients, coefficients)):
+            for field in records.dtype.names:
+                records[field] = old[field]
 
     @classmethod
     def from_batch(cls, phi: ArrayLike, y: ArrayLike, **options: Any) -> EFZRLS:

@@ -1,68 +1,61 @@
 """The saved-model format: JSON that holds the spec and what was learned under it."""
 
 import json
-from typing import Any
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any, TypeAlias
 
 import numpy as np
 
 from zrls_gym._base.arrays import Records, shaped
 from zrls_gym._base.errors import InputError
 from zrls_gym._base.files import PathLike, read_bytes, write_text
-from zrls_gym.models.model_set import DEVIATIONS, ModelSet, take_over
+from zrls_gym.models.model_set import ModelSet
 from zrls_gym.spec.schema import Spec, load_spec
 
 FORMAT = "zrls-gym model"
-VERSION = 2
-"""Version 2 adds the moments of calibrated states. A model with none is written as version 1."""
+VERSION = 3
+"""The latest. A model set alone is written as version 1, which every release reads."""
 MAX_BYTES = 200_000_000
 
+Document: TypeAlias = dict[str, Any]
+"""A `version`, and under `states` what was learned of each state: numbers and arrays by name."""
+
 _COEFFICIENT_FIELDS = ("center", "low", "high", "floor", "ceiling")
-_OUTPUT_MINIMA = {"inflation": 1.0, "slack": 0.0, "strikes": 0.0, "rows": 0.0, "stretch": 1.0}
-_CALIBRATION_MINIMA = {"variance": 0.0, "peak": 0.0, "error": -1.0, "echo": -1.0, "outliers": 0.0}
+_OUTPUT_MINIMA = {"inflation": 1.0, "slack": 0.0, "strikes": 0.0, "stretch": 1.0}
 
 
 def save(path: PathLike, spec: Spec, model: ModelSet) -> None:
     """Write a model set, atomically."""
-    states = {}
-    for i, (state, output) in enumerate(zip(spec.states, model.outputs, strict=True)):
-        terms = output["terms"]
-        states[state] = {
-            **{field: float(output[field]) for field in _OUTPUT_MINIMA},
-            **{
-                field: model.coefficients[field][i, :terms].tolist()
-                for field in _COEFFICIENT_FIELDS
-            },
-            "generators": model.generators[i, :terms, : output["size"]].tolist(),
-        }
-        if spec.noise(state) is None:
-            states[state] |= {field: float(output[field]) for field in _CALIBRATION_MINIMA}
-            states[state]["moments"] = model.moments[i, :, : terms + 2, : terms + 1].tolist()
-            states[state]["scatter"] = model.scatter[i].tolist()
-    version = VERSION if len(model.scatter) else 1
-    document = {"format": FORMAT, "version": version, "spec": spec.to_dict(), "states": states}
-    write_text(path, json.dumps(document, allow_nan=False) + "\n")
+    write(path, spec, describe(spec, model))
 
 
 def load(path: PathLike, spec: Spec, model: ModelSet) -> ModelSet:
-    """Fill `model`, a new set for `spec`, from a file, and return it.
+    """Fill `model`, a new set for `spec`, from a file, and return it."""
+    with reading(path, spec) as document:
+        fill(spec, model, document)
+    return model
+
+
+def write(path: PathLike, spec: Spec, learned: Document) -> None:
+    """Write a document with its spec, atomically."""
+    document = {"format": FORMAT, **learned, "spec": spec.to_dict()}
+    listed: Callable[[Any], Any] = lambda value: value.tolist()  # noqa: E731
+    write_text(path, json.dumps(document, allow_nan=False, default=listed) + "\n")
+
+
+@contextmanager
+def reading(path: PathLike, spec: Spec) -> Iterator[Document]:
+    """Yield a file's document, and report any fault that the block finds in it as damage.
 
     What was learned rests on the terms and their bounds, so those must be the same. Only a range
     may have narrowed, since the learned set can then be cut by it.
     """
     document = _read(path)
     try:
-        saved = load_spec(dict(document["spec"]))
-        changed = _changes(saved, spec)
-        if not changed:
-            for i, state in enumerate(spec.states):
-                ranges = model.coefficients[i].copy()
-                _fill(model, i, document["states"][state])
-                if spec.noise(state) is None and document["version"] == 1:
-                    _infer_moments(spec, model, i)
-                elif spec.noise(state) is None:
-                    _fill_calibration(model, i, document["states"][state])
-                if saved.terms(state) != spec.terms(state):
-                    _cut(model, i, ranges)
+        document["spec"] = load_spec(dict(document["spec"]))
+        if not (changed := _changes(document["spec"], spec)):
+            yield document
     except (KeyError, TypeError, ValueError, OverflowError) as error:
         cause = f"{error} is missing" if isinstance(error, KeyError) else error
         raise InputError(f"{path} is a damaged model ({cause}): save it again") from None
@@ -71,15 +64,69 @@ def load(path: PathLike, spec: Spec, model: ModelSet) -> ModelSet:
             f"{path} was learned under a different spec ({', '.join(changed)} changed): "
             "use the spec that it was saved with, or start without the model"
         )
-    return model
 
 
-def adopt(spec: Spec, model: ModelSet, old: ModelSet) -> None:
-    """Fill a new set for `spec` from one that an earlier release pickled."""
-    take_over(model, old)
+def describe(spec: Spec, model: ModelSet) -> Document:
+    """Return a model set as a document."""
+    states = {}
+    for i, (state, output) in enumerate(zip(spec.states, model.outputs, strict=True)):
+        terms = output["terms"]
+        states[state] = {
+            **{field: float(output[field]) for field in _OUTPUT_MINIMA},
+            **describe_box(model.coefficients[i, :terms]),
+            "generators": model.generators[i, :terms, : output["size"]].copy(),
+            "rows": 0.0,  # which only earlier releases read
+        }
+    return {"version": 1, "states": states}
+
+
+def fill(spec: Spec, model: ModelSet, document: Document) -> None:
+    """Fill a new set from a document, but for the states of which the spec has no noise bound."""
     for i, state in enumerate(spec.states):
         if spec.noise(state) is None:
-            _infer_moments(spec, model, i)
+            continue
+        saved, output = document["states"][state], model.outputs[i]
+        terms = int(output["terms"])
+        fill_numbers(output, saved, _OUTPUT_MINIMA)
+        generators = shaped(
+            "generators", saved["generators"] if terms else [[]], (terms or 1, None)
+        )
+        if not terms <= generators.shape[1] <= output["limit"]:
+            raise ValueError("it has the wrong number of generators")
+        narrowed = spec.terms(state) != document.get("spec", spec).terms(state)
+        if fill_box(model.coefficients[i, :terms], saved, narrowed):
+            output["size"] = generators.shape[1]
+            model.generators[i, :terms, : output["size"]] = generators[:terms]
+        if narrowed:
+            output["stretch"] = 1.0
+
+
+def describe_box(row: Records) -> Document:
+    """Return the centre, the box and the ranges of one state's coefficients."""
+    return {field: row[field].copy() for field in _COEFFICIENT_FIELDS}
+
+
+def fill_box(row: Records, saved: Document, narrowed: bool) -> bool:
+    """Undo `describe_box`, unless the ranges have narrowed and left the saved box outside."""
+    box = {field: shaped(field, saved[field], row.shape) for field in _COEFFICIENT_FIELDS}
+    if (np.diff([box[end] for end in ("floor", "low", "high", "ceiling")], axis=0) < 0).any():
+        raise ValueError("an interval is reversed")
+    if narrowed:
+        low, high = np.maximum(box["low"], row["floor"]), np.minimum(box["high"], row["ceiling"])
+        if (low > high).any():
+            return False
+        box = {"center": box["center"], "low": low, "high": high}
+    for field, values in box.items():
+        row[field] = values
+    return True
+
+
+def fill_numbers(record: Records, saved: Document, minima: Mapping[str, float]) -> None:
+    """Copy some numbers into a record, each of which has a least value."""
+    for field, least in minima.items():
+        record[field] = shaped(field, saved[field], ())
+        if record[field] < least:
+            raise ValueError(f"{field} is below {least}")
 
 
 def _read(path: PathLike) -> dict[str, Any]:
@@ -92,7 +139,7 @@ def _read(path: PathLike) -> dict[str, Any]:
         ) from None
     if not isinstance(document, dict) or document.get("format") != FORMAT:
         raise InputError(f"{path} is not a saved model: give a file that Shield.save wrote")
-    if document.get("version") not in (1, VERSION):
+    if document.get("version") not in range(1, VERSION + 1):
         raise InputError(
             f"{path} has model format {document.get('version')!r:.20}, and this release reads "
             f"up to {VERSION}: upgrade zrls-gym"
@@ -121,77 +168,3 @@ def _meaning(spec: Spec, state: str) -> tuple[Any, ...]:
     noise = None if state in spec.given else spec.noise(state)
     texts = [*spec.terms(state), *([] if noise is None else [noise])]
     return [spec.expression(text, f"model.{state}") for text in texts], spec.drift(state)
-
-
-def _cut(model: ModelSet, i: int, ranges: Records) -> None:
-    """Confine output `i` to narrower ranges. If it lies outside them, it starts afresh."""
-    row, terms = model.coefficients[i], model.outputs["terms"][i]
-    low, high = np.maximum(row["low"], ranges["low"]), np.minimum(row["high"], ranges["high"])
-    row["floor"], row["ceiling"], row["low"], row["high"] = ranges["low"], ranges["high"], low, high
-    model.outputs["stretch"][i] = 1.0
-    if (low > high).any():
-        row[:], model.outputs["size"][i] = ranges, terms
-        model.generators[i, :terms, :terms] = np.diag((row["high"] - row["low"])[:terms] / 2)
-
-
-def _fill(model: ModelSet, i: int, saved: dict[str, Any]) -> None:
-    output = model.outputs[i]
-    terms = int(output["terms"])
-    _fill_numbers(output, saved, _OUTPUT_MINIMA)
-    row = model.coefficients[i, :terms]
-    for field in _COEFFICIENT_FIELDS:
-        row[field] = shaped(field, saved[field], (terms,))
-    if (np.diff([row["floor"], row["low"], row["high"], row["ceiling"]], axis=0) < 0).any():
-        raise ValueError("an interval is reversed")
-    generators = shaped("generators", saved["generators"] or np.zeros((0, 0)), (terms, None))
-    if not terms <= generators.shape[1] <= output["limit"]:
-        raise ValueError("it has the wrong number of generators")
-    output["size"] = generators.shape[1]
-    model.generators[i, :terms, : output["size"]] = generators
-
-
-def _fill_calibration(model: ModelSet, i: int, saved: dict[str, Any]) -> None:
-    output = model.outputs[i]
-    terms = int(output["terms"])
-    _fill_numbers(output, saved, _CALIBRATION_MINIMA)
-    moments = shaped("moments", saved["moments"], (2, terms + 2, terms + 1))
-    if (moments.diagonal(axis1=1, axis2=2) < 0).any():
-        raise ValueError("a variance is negative")
-    model.moments[i, :, : terms + 2, : terms + 1] = moments
-    model.scatter[i] = shaped("scatter", saved["scatter"], model.scatter[i].shape)
-
-
-def _fill_numbers(output: Records, saved: dict[str, Any], minima: dict[str, float]) -> None:
-    for field, least in minima.items():
-        output[field] = shaped(field, saved[field], ())
-        if output[field] < least:
-            raise ValueError(f"{field} is below {least}")
-
-
-def _infer_moments(spec: Spec, model: ModelSet, i: int) -> None:
-    """Give a calibrated state of version 1 the moments of rows that would have led to its set.
-
-    That version fitted each row with a quarter of the noise bound, so G·Gᵀ·Σφφᵀ = (slack/4)².
-    """
-    output, state = model.outputs[i], spec.states[i]
-    terms, intercept, slack = int(output["terms"]), int(output["intercept"]), output["slack"]
-    axes, lengths, _ = np.linalg.svd(model.generators[i, :terms, : output["size"]])
-    if not (output["rows"] > terms and slack > 0 and lengths.all()):
-        output["rows"] = 0.0
-        return
-    root = axes * (slack / 4 / lengths)
-    mean = np.zeros(terms)
-    if intercept < 0:
-        root /= np.sqrt(min(output["rows"], 1 / max(1 - spec.forgetting, 1e-9)))
-    else:
-        number = spec.expression(list(spec.terms(state))[intercept], f"model.{state}.terms")
-        assert isinstance(number, float)
-        root *= abs(number) / np.linalg.norm(root[intercept])
-        mean = root @ root[intercept] / number
-        root -= np.outer(mean, root[intercept] / number)
-        root[intercept] = 0.0
-    to_rows = np.vstack([np.eye(terms), model.coefficients["center"][i, :terms]])
-    covariance = to_rows @ root @ root.T @ to_rows.T
-    output["variance"] = (slack / DEVIATIONS) ** 2
-    covariance[terms, terms] += output["variance"]
-    model.moments[i, :, : terms + 2, : terms + 1] = np.vstack([np.tril(covariance), to_rows @ mean])

@@ -23,9 +23,6 @@ from zrls_gym.models.gain import shorten
 from zrls_gym.sets.matrix_zonotope import MatrixZonotope
 from zrls_gym.sets.reduction import reduce_generators
 
-DEVIATIONS = 3.0
-"""The standard deviations in the spread of a state that has no stated noise."""
-
 COEFFICIENT = np.dtype(
     [
         ("center", np.float64),  # of the zonotope
@@ -34,7 +31,6 @@ COEFFICIENT = np.dtype(
         ("floor", np.float64),  # the range that the coefficient never leaves
         ("ceiling", np.float64),
         ("drift", np.float64),  # the most that it moves in a step
-        ("steered", np.int64),  # whether its term depends on an input
     ]
 )
 OUTPUT = np.dtype(
@@ -45,14 +41,7 @@ OUTPUT = np.dtype(
         ("inflation", np.float64),  # the noise bound in use is inflation·stated + slack
         ("slack", np.float64),
         ("strikes", np.float64),  # a fading count of misses
-        ("rows", np.float64),  # the rows that a calibrated noise bound rests on
         ("stretch", np.float64),  # the factor by which misses have widened the ranges
-        ("intercept", np.int64),  # the term that is a number, or -1
-        ("variance", np.float64),  # what a calibrated fit leaves unexplained; 0 until it can tell
-        ("peak", np.float64),  # a fading maximum of its errors
-        ("error", np.float64),  # the last one, in units of `slack`
-        ("echo", np.float64),  # the mean product of two such errors in a row
-        ("outliers", np.float64),  # a fading count of errors far outside the prediction
     ]
 )
 
@@ -65,9 +54,6 @@ class ModelSet(NamedTuple):
     coefficients: Records  # (outputs, terms) of COEFFICIENT
     generators: Floats  # (outputs, terms, capacity)
     shadow: Floats  # (capacity,) scratch: φ·G
-    # What outputs with no stated noise are fitted to. Both are empty if there is no such output.
-    moments: Floats = np.zeros((0, 0, 0, 0))  # (outputs, 2, terms + 2, terms + 1)
-    scatter: Floats = np.zeros((0, 0))  # (outputs, outputs) the mean products of their errors
 
 
 def empty_model_set(terms: list[int], order: int) -> ModelSet:
@@ -77,7 +63,6 @@ def empty_model_set(terms: list[int], order: int) -> ModelSet:
     outputs = np.zeros(len(terms), OUTPUT)
     outputs["terms"] = terms
     outputs["inflation"] = outputs["stretch"] = 1.0
-    outputs["intercept"] = -1
     outputs["limit"] = order * outputs["terms"]
     return ModelSet(
         outputs,
@@ -85,17 +70,6 @@ def empty_model_set(terms: list[int], order: int) -> ModelSet:
         np.zeros((len(terms), widest, capacity)),
         np.zeros(capacity),
     )
-
-
-def take_over(model: ModelSet, old: ModelSet) -> None:
-    """Fill a new set from one that an earlier release pickled, whose records have fewer fields.
-
-    No kernel may see the old records: Numba would then take the present ones for a kind of them.
-    """
-    for records, original in zip(model[:2], old[:2], strict=True):
-        for field in original.dtype.names:
-            records[field] = original[field]
-    model.generators[:] = old.generators
 
 
 def set_box(model: ModelSet, low: Floats, high: Floats) -> None:
@@ -127,14 +101,6 @@ def copy_model(target: ModelSet, source: ModelSet) -> None:
         for j in range(source.outputs[i].terms):
             target.coefficients[i, j] = source.coefficients[i, j]
             scale(target.generators[i, j], 1.0, source.generators[i, j], source.outputs[i].size)
-    for i in range(len(source.scatter)):
-        scale(target.scatter[i], 1.0, source.scatter[i], len(source.scatter))
-
-
-def restore_model(target: ModelSet, source: ModelSet) -> None:
-    """`copy_model`, with the moments too, which only learning needs."""
-    for array, original in zip(target, source, strict=True):
-        array[...] = original
 
 
 @hot_kernel
@@ -158,25 +124,6 @@ def predict(model: ModelSet, i: int, phi: Floats, ahead: float) -> tuple[float, 
 
 
 @hot_kernel
-def stride(terms: int) -> int:
-    """Return how seldom a calibrated output does what costs the square of its terms, or more.
-
-    A fit of many terms rests on many rows, so one more row or step changes it little.
-    """
-    return max(1, terms // 8)
-
-
-@hot_kernel
-def deviation(model: ModelSet, i: int, phi: Floats) -> float:
-    """Return the spread of φ·θ for a calibrated output, whose generators add by their squares."""
-    sums = repeated(0.0)
-    for g in range(0, model.outputs[i].size, LANES):
-        block = _shadow(model, i, phi, g)
-        sums += block * block
-    return float(np.sqrt(total(sums)))
-
-
-@hot_kernel
 def interval(coefficient: Records, ahead: float) -> tuple[float, float]:
     """Return the ends of a coefficient's box after `ahead` steps of drift."""
     moved = ahead * coefficient.drift
@@ -184,13 +131,6 @@ def interval(coefficient: Records, ahead: float) -> tuple[float, float]:
         max(coefficient.low - moved, coefficient.floor),
         min(coefficient.high + moved, coefficient.ceiling),
     )
-
-
-@kernel
-def likeness(model: ModelSet, i: int) -> float:
-    """Return the correlation, from 0 to 1, of a calibrated output's errors from step to step."""
-    square = model.scatter[i, i]
-    return float(min(max(model.outputs[i].echo / square, 0.0), 1.0)) if square > 0.0 else 0.0
 
 
 @kernel

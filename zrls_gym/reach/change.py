@@ -8,8 +8,8 @@ from zrls_gym._base.jit import hot_kernel, kernel
 from zrls_gym._base.lanes import LANES, put, take
 from zrls_gym._base.rounding import ROUNDING
 from zrls_gym._base.rows import add_rows, clear
-from zrls_gym.models.model_set import ModelSet, deviation, interval, predict, stride
-from zrls_gym.reach.program import CALIBRATED, Program
+from zrls_gym.models.model_set import ModelSet, interval, predict
+from zrls_gym.reach.program import Program
 from zrls_gym.reach.workspace import Reach
 
 _WORTHWHILE = 0.7  # of the box's spread; the zonotope costs many times as much to use
@@ -33,8 +33,6 @@ def expect(
     θ·φ = θ·φ(centre) + θ·(φ - φ(centre)). The second part is nearly linear in the set, so it is
     added to the state's row of generators. The terms' centres go to `phi`.
     """
-    if program.noise[i] == CALIBRATED:
-        return _expect_calibrated(program, model, reach, i, width, ahead)
     values, slopes = reach.registers
     terms = model.outputs[i].terms
     # A plant wraps an angle by adding π, so even a small one is rounded at that size.
@@ -45,7 +43,7 @@ def expect(
     cross = _carry_by_shape(program, model, reach, i, width, ahead) if shaped else 0.0
     for j in range(terms):
         low, high = interval(model.coefficients[i, j], ahead)
-        term = _take_term(program, reach, i, j, (low + high) / 2)
+        term = take_term(program, reach, i, j, (low + high) / 2)
         remainder += abs(low + high) / 2 * (term.error + ROUNDING * term.radius)
         cross += (high - low) / 2 * (term.error if shaped else term.radius)
     if not shaped:
@@ -55,27 +53,8 @@ def expect(
     return Change(center, radius, remainder + cross, 0.0 if noise <= 0.0 else noise)
 
 
-@kernel
-def _expect_calibrated(
-    program: Program, model: ModelSet, reach: Reach, i: int, width: int, ahead: float
-) -> Change:
-    """`expect` by the fitted model, whose spread is the root sum of squares of its generators."""
-    values, slopes = reach.registers
-    center, remainder, terms = 0.0, 0.0, model.outputs[i].terms
-    for j in range(terms):
-        weight = model.coefficients[i, j].center
-        term = _take_term(program, reach, i, j, weight)
-        center += weight * term.center
-        remainder += abs(weight) * term.error
-    add_rows(reach.generators[i], reach.weights, slopes, reach.rows[:terms], width)
-    remainder += ROUNDING * (abs(values[i].center) + abs(center))
-    if ahead <= 2.0 or (int(ahead) + i) % stride(terms) == 0:
-        reach.deviations[i] = deviation(model, i, reach.phi)
-    return Change(center, reach.deviations[i], remainder, 0.0)
-
-
 @hot_kernel
-def _take_term(program: Program, reach: Reach, i: int, j: int, coefficient: float) -> Records:
+def take_term(program: Program, reach: Reach, i: int, j: int, coefficient: float) -> Records:
     """Note a term's centre, and its slopes times a coefficient. Return its register."""
     register = program.terms[i, j]
     term = reach.registers.values[register]
@@ -94,7 +73,7 @@ def _shape_pays(
     clear(spreads, 0, width)
     for j in range(model.outputs[i].terms):
         low, high = interval(model.coefficients[i, j], ahead)
-        _take_term(program, reach, i, j, (high - low) / 2)
+        take_term(program, reach, i, j, (high - low) / 2)
         for g in range(0, width, LANES):
             block = abs(reach.weights[j] * take(slopes[reach.rows[j]], g, width))
             put(spreads, g, width, take(spreads, g, width) + block)

@@ -111,6 +111,10 @@ def run_tape(tape: Records, registers: Registers, start: int, stop: int, width: 
                 x, y = values[left], values[right]
             a, b, offset, error, low, high = _plane(instruction.op, registers, left, right, width)
             center = a * x.center + b * y.center + offset
+            if error + abs(a) * x.error + abs(b) * y.error > (high - low) / 2 + 1e-9 * abs(center):
+                # The range alone says more, as for a clipped value that is otherwise unbounded.
+                a, b, center = 0.0, 0.0, (low + high) / 2
+                error = (high - low) / 2 + ROUNDING * (high - low)
         error += abs(a) * _padded_error(x) + abs(b) * _padded_error(y) + ROUNDING * abs(center)
         row, other = left - x.back, right - y.back
         a, b = a * x.scale, b * y.scale

@@ -1,5 +1,8 @@
 """Linear feedback about a rest point, by LQR on the centre of a model set."""
 
+from collections.abc import Callable
+from functools import partial
+
 import numpy as np
 
 from zrls_gym._base.arrays import Floats
@@ -25,19 +28,26 @@ def design(
     thrift: float = 1.0,
     doublings: int = _DOUBLINGS,
     variances: Floats | float = 0.0,
+    step: Callable[[Floats], Floats] | None = None,
 ) -> tuple[Floats, Floats]:
     """Return (gain, offset) of the feedback about a rest state, for the centre of the model set.
 
     The cost counts each safe constraint in units of its own range, and each input in units of its
     limits, times `thrift`. An input for which the spec gives no rest takes the value that holds the
     plant there. `variances`, of the states and lags, keep one of a huge scale from ruling the cost.
+    `step` stands in for the model set, and does for rows what `predictor.central_steps` does.
     """
-    program = without_dead_bands(program)
-    action, work = rest_action(spec, low, high), tube.empty_reach(program)
+    step = step or partial(_central_steps, without_dead_bands(program), model)
+    action = rest_action(spec, low, high)
     size, point = len(program.variables), tube.at_rest(program, rest, action)
     around = np.concatenate([point, action])
     nudges = _NUDGE * np.maximum(1.0, np.abs(around))
-    results = _evaluate(program, model, work, np.vstack([around, around + np.diag(nudges)]))
+    rows = np.vstack([around, around + np.diag(nudges)])
+    results = step(rows)
+    # An angle that the step has carried across ±π is turned back.
+    turns = np.rint((results[:, :size] - rows[:, :size]) / (2 * np.pi))
+    results[:, :size] -= 2 * np.pi * turns * (program.variables["angle"] >= 0)
+    results[:, size:] /= program.constraints["scale"][: program.n_safe]
     slopes = ((results[1:] - results[0]) / nudges[:, None]).T
     if not np.isfinite(slopes).all():
         raise np.linalg.LinAlgError("the model has no slope at the rest point")
@@ -84,8 +94,9 @@ def _cost_to_go(a: Floats, steering: Floats, cost: Floats, doublings: int) -> Fl
     return cost
 
 
-def _evaluate(program: Program, model: ModelSet, work: tube.Reach, rows: Floats) -> Floats:
-    """Return the central next point and the scaled safe constraints, at each point and action."""
+def _central_steps(program: Program, model: ModelSet, rows: Floats) -> Floats:
+    """Return the central next point and the safe constraints, at each point and action."""
+    work = tube.empty_reach(program)
     size, safe = len(program.variables), program.constraints[: program.n_safe]
     points, actions, exact = rows[:, :size], rows[:, size:], np.zeros(0)
     start = prepared(tube.start, program, work, points[0], exact)
@@ -99,6 +110,4 @@ def _evaluate(program: Program, model: ModelSet, work: tube.Reach, rows: Floats)
         load_action(program, work, actions[k], width)
         advance(program, model, work, width, 1.0, 0.0)
         after[k] = work.center
-    # An angle that the step has carried across ±π is turned back.
-    turns = np.rint((after - points) / (2 * np.pi)) * (program.variables["angle"] >= 0)
-    return np.hstack([after - 2 * np.pi * turns, constraints / safe["scale"]])
+    return np.hstack([after, constraints])

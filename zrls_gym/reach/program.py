@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from zrls_gym._base.arrays import Floats, Ints, Records
+from zrls_gym._base.arrays import Bools, Floats, Ints, Records
 from zrls_gym._base.errors import SpecError
 from zrls_gym._base.references import by_reference
 from zrls_gym.reach.linearization import CLIP, DEAD_BAND, LINEAR, SUM, TERM
@@ -23,7 +23,6 @@ from zrls_gym.spec.timing import (
 
 MAX_VARIABLES = 128
 CALIBRATED = -1
-"""In `Program.noise`: the spec states no bound."""
 
 VARIABLE = np.dtype(
     [
@@ -58,22 +57,18 @@ class Program(NamedTuple):
     variables: Records  # (states + lags,) of VARIABLE
     constraints: Records  # of CONSTRAINT: first the safe ones, then those of home
     terms: Ints  # (states, terms) registers
-    noise: Ints  # (states,) registers, or CALIBRATED
+    noise: Ints  # (states,) registers. A bound that the spec leaves out is 0.
     n_inputs: int
     n_safe: int
     fallback_start: int
     terms_start: int
     horizon: int
     warm_up: int  # steps after a reset until the lags in the terms hold measurements
-    forgetting: float
-    # The defaults only let the pickles of an earlier release be read.
-    rates: Records = None  # of RATE
-    choices: Floats = np.zeros((0, 0))  # (actions, inputs); no rows if any action can be taken
-    delay: int = 0
-    sensed: bool = False  # whether any state is measured with an error
-    # With a state that has no stated noise: the variables, the constrained ones first. Else empty.
-    pivots: Ints = np.zeros(0, np.int64)
-    laws: Ints = np.zeros(0, np.int64)  # where each law's section starts, and where the last ends
+    rates: Records  # of RATE
+    choices: Floats  # (actions, inputs); no rows if any action can be taken
+    delay: int
+    sensed: bool  # whether any state is measured with an error
+    laws: Ints  # where each law's section starts, and where the last ends
 
 
 def compile_spec(spec: Spec, low: Floats, high: Floats) -> Program:
@@ -86,8 +81,8 @@ def compile_spec(spec: Spec, low: Floats, high: Floats) -> Program:
         [acting(spec, spec.expression(term, f"model.{s}.terms")) for term in spec.terms(s)]
         for s in spec.states
     ]
-    noise = {i: _noise(spec, s) for i, s in enumerate(spec.states) if spec.noise(s) is not None}
-    modelled = [*(term for row in terms for term in row), *noise.values()]
+    noise = [_noise(spec, state) for state in spec.states]
+    modelled = [*(term for row in terms for term in row), *noise]
     last_actions = [Variable(name, 1) for name in rates]
     steering = [*(tree for law in laws for tree in law), *last_actions]
     carried = _carried(spec, [*(c.expression for c in safe + home), *steering, *modelled])
@@ -113,9 +108,7 @@ def compile_spec(spec: Spec, low: Floats, high: Floats) -> Program:
     term_registers = np.zeros((len(terms), max(1, *map(len, terms))), np.int64)
     for i, row in enumerate(terms):
         term_registers[i, : len(row)] = [writer.write(term) for term in row]
-    noise_registers = [
-        writer.write(noise[i]) if i in noise else CALIBRATED for i in range(len(terms))
-    ]
+    noise_registers = [writer.write(bound) for bound in noise]
 
     results = [*(row[0] for row in constraints), *actions, *map(writer.write, modelled)]
     program = Program(
@@ -130,17 +123,25 @@ def compile_spec(spec: Spec, low: Floats, high: Floats) -> Program:
         terms_start=starts[-1],
         horizon=spec.steps_ahead,
         warm_up=max((used.lag for tree in modelled for used in variables(tree)), default=0),
-        forgetting=spec.forgetting,
         rates=np.array(rate_rows, dtype=RATE),
         choices=_choices(spec, low, high),
         delay=spec.delay,
         sensed=any(spec.sensor.values()),
-        pivots=_pivots(carried, safe) if len(noise) < len(terms) else np.zeros(0, np.int64),
         laws=np.array(starts, np.int64),
     )
     if spec.uses_lqr:
         set_feedback(program, np.zeros((len(low), len(carried))), rest_action(spec, low, high))
     return program
+
+
+def constraint_reads(program: Program) -> Bools:
+    """Return which variables each constraint may depend on, of shape (constraints, variables)."""
+    size = len(program.variables)
+    table = np.eye(program.fallback_start, size, dtype=bool)
+    for register in range(size + program.n_inputs + 1, program.fallback_start):
+        instruction = program.tape[register]
+        table[register] = table[instruction["left"]] | table[instruction["right"]]
+    return np.asarray(table[program.constraints["register"]])
 
 
 def rest_action(spec: Spec, low: Floats, high: Floats) -> Floats:
@@ -150,9 +151,19 @@ def rest_action(spec: Spec, low: Floats, high: Floats) -> Floats:
 
 def set_feedback(program: Program, gain: Floats, offset: Floats) -> None:
     """Make an "lqr" fallback `gain @ variables + offset`, by rewriting its instructions."""
-    first = int(np.argmax(program.tape["op"] >= TERM))
-    section = program.tape[first : first + gain.size].reshape(gain.shape)
+    section = _feedback_section(program)
     section["b"], section["c"][:, 0] = gain, offset
+
+
+def get_feedback(program: Program) -> tuple[Floats, Floats]:
+    """Return the gain and the offset of an "lqr" fallback."""
+    section = _feedback_section(program)
+    return section["b"].copy(), section["c"][:, 0].copy()
+
+
+def _feedback_section(program: Program) -> Records:
+    first, size = int(np.argmax(program.tape["op"] >= TERM)), len(program.variables)
+    return program.tape[first : first + program.n_inputs * size].reshape(-1, size)
 
 
 def without_dead_bands(program: Program) -> Program:
@@ -233,11 +244,6 @@ def _noise(spec: Spec, state: str) -> Expression:
     if isinstance(bound, float) and bound < 0:
         raise SpecError(f"{place}: {bound} is negative: a bound is a half-width, so give 0 or more")
     return delayed(spec, bound)
-
-
-def _pivots(carried: list[Variable], safe: list[Constraint]) -> Ints:
-    named = {variable for constraint in safe for variable in variables(constraint.expression)}
-    return np.argsort([variable not in named for variable in carried], kind="stable")
 
 
 def _choices(spec: Spec, low: Floats, high: Floats) -> Floats:

@@ -16,8 +16,7 @@ from zrls_gym.reach.change import Change as Change
 from zrls_gym.reach.change import expect, noise_bound
 from zrls_gym.reach.choices import enclose_choice, nearest_choice
 from zrls_gym.reach.enclosure import is_undefined, run_tape, store
-from zrls_gym.reach.program import CALIBRATED, Program
-from zrls_gym.reach.spread import add_errors, append_root, gather, persistence
+from zrls_gym.reach.program import Program
 from zrls_gym.reach.tangents import NEGLIGIBLE
 from zrls_gym.reach.workspace import Reach as Reach
 from zrls_gym.reach.workspace import empty_reach as empty_reach
@@ -46,20 +45,26 @@ def start(program: Program, reach: Reach, point: Floats, spread: Floats) -> int:
 
     An empty `spread` stands for zeros.
     """
-    width = reach.tangents
-    for i in range(len(point)):
-        reach.center[i] = point[i]
-        clear(reach.generators[i], 0, width + len(spread) + len(program.pivots))
-    for i in range(len(spread)):
-        if spread[i] > 0.0:
-            reach.generators[i, width] = spread[i]
-            width += 1
-    width += len(program.pivots)
+    width = place(reach, point, spread)
     load_state(program, reach, width)
     return width
 
 
-@hot_kernel
+@kernel
+def place(reach: Reach, point: Floats, spread: Floats) -> int:
+    """Make the current set a box, with zeros in as many generators again, and return its width."""
+    width = reach.tangents
+    for i in range(len(point)):
+        reach.center[i] = point[i]
+        clear(reach.generators[i], 0, width + len(spread) + len(point))
+    for i in range(len(spread)):
+        if spread[i] > 0.0:
+            reach.generators[i, width] = spread[i]
+            width += 1
+    return width
+
+
+@kernel
 def load_state(program: Program, reach: Reach, width: int) -> None:
     """Put the current set into the registers, and enclose the constraints over it."""
     values, slopes = reach.registers
@@ -131,51 +136,68 @@ def advance(
 
     `doubt` scales all that is uncertain: 1 gives a sound set, and 0 the central trajectory.
     """
-    values, slopes = reach.registers
-    n_states, size = len(program.noise), len(reach.center)
-    run_tape(program.tape, reach.registers, program.terms_start, len(program.tape), width)
-    for i in range(size):
-        clear(reach.generators[i], width, width + size)
+    run_terms(program, reach, width)
     grown = width
-    for i in range(n_states):
-        change = expect(program, model, reach, i, width, ahead)
-        reach.center[i] += change.center
-        noise = noise_bound(model.outputs[i], change.stated_noise)
-        if program.noise[i] == CALIBRATED:
-            fresh = (change.radius**2 + noise**2) * persistence(model, i, ahead)
-            reach.covariance[-1, i] = doubt * math.sqrt(fresh + change.remainder**2)
-        else:
-            reach.generators[i, grown] = doubt * (change.radius + change.remainder + noise)
-            grown += reach.generators[i, grown] != 0.0
-    for i in range(n_states, size):
-        source = program.variables[i].source
-        value = values[source]
-        reach.center[i] = value.center
-        scale(reach.generators[i], value.scale, slopes[source - value.back], width)
-        if source >= size and value.error != 0.0:
-            reach.generators[i, grown] = doubt * value.error
-            grown += 1
-    wrap_angles(program.variables, reach.center)
-    grown = _compress(program, model, reach, width, grown)
+    for i in range(len(program.noise)):
+        grown = move_state(program, model, reach, i, width, grown, ahead, doubt)
+    grown = move_lags(program, reach, width, grown, doubt)
+    grown = make_room(reach, grown, len(reach.center))
     load_state(program, reach, grown)
     return grown
 
 
 @hot_kernel
-def _compress(program: Program, model: ModelSet, reach: Reach, width: int, grown: int) -> int:
-    """Make room for the next step's generators, keeping the calibrated ones last."""
-    generators, size, calibrated = reach.generators, len(reach.center), len(program.pivots)
-    if calibrated:
-        gather(program, generators, width - size, reach.covariance)
-        add_errors(program, model, reach.covariance, reach.scratch)
-        for i in range(size):
-            for g in range(width, grown):
-                generators[i, g - size] = generators[i, g]
-        grown -= size
-    capacity = generators.shape[1]
-    if grown + calibrated + size > capacity:
-        grown = reduce_generators(generators, size, grown, capacity // 2, reach.tangents)
-    return append_root(program, reach.covariance, generators, grown) if calibrated else grown
+def run_terms(program: Program, reach: Reach, width: int) -> None:
+    """Enclose the terms and the noise bounds, and clear a new generator for each variable."""
+    run_tape(program.tape, reach.registers, program.terms_start, len(program.tape), width)
+    for i in range(len(reach.center)):
+        clear(reach.generators[i], width, width + len(reach.center))
+
+
+@hot_kernel
+def move_state(
+    program: Program,
+    model: ModelSet,
+    reach: Reach,
+    i: int,
+    width: int,
+    grown: int,
+    ahead: float,
+    doubt: float,
+) -> int:
+    """Move state `i`. What is unknown of its change is generator `grown`; return the next one."""
+    change = expect(program, model, reach, i, width, ahead)
+    reach.center[i] += change.center
+    noise = noise_bound(model.outputs[i], change.stated_noise)
+    reach.generators[i, grown] = doubt * (change.radius + change.remainder + noise)
+    return grown + int(reach.generators[i, grown] != 0.0)
+
+
+@hot_kernel
+def move_lags(program: Program, reach: Reach, width: int, grown: int, doubt: float) -> int:
+    """Shift each lag by a step, wrap the angles, and return the next free generator."""
+    values, slopes = reach.registers
+    for i in range(len(program.noise), len(reach.center)):
+        source = program.variables[i].source
+        value = values[source]
+        reach.center[i] = value.center
+        scale(reach.generators[i], value.scale, slopes[source - value.back], width)
+        if source >= len(reach.center) and value.error != 0.0:
+            reach.generators[i, grown] = doubt * value.error
+            grown += 1
+    wrap_angles(program.variables, reach.center)
+    return grown
+
+
+@hot_kernel
+def make_room(reach: Reach, width: int, more: int) -> int:
+    """Reduce the set if it has no room for `more` generators, and return its width."""
+    capacity = reach.generators.shape[1]
+    if width + more <= capacity:
+        return width
+    return reduce_generators(
+        reach.generators, len(reach.center), width, capacity // 2, reach.tangents
+    )
 
 
 @hot_kernel
@@ -204,6 +226,15 @@ def breaks(constraints: Records, values: Records) -> bool:
         if outside or is_undefined(value):
             return True
     return False
+
+
+@hot_kernel
+def is_enclosed(values: Records, count: int) -> bool:
+    """Say whether each of the first registers has an enclosure."""
+    enclosed = True
+    for i in range(count):
+        enclosed &= values[i].low <= values[i].high
+    return enclosed
 
 
 @hot_kernel

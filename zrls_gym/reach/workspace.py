@@ -18,14 +18,11 @@ class Reach(NamedTuple):
     generators: Floats  # (variables, capacity)
     registers: Registers
     phi: Floats  # (terms,) one output's regressors
-    # The calibrated errors' covariance, with what a step adds to each state as its last row.
-    covariance: Floats = np.zeros((0, 0))
-    scratch: Floats = np.zeros(0)  # (capacity,)
+    scratch: Floats  # (capacity,)
     # The rows of slopes of one output's terms, and what each is weighted by.
-    rows: Ints = np.zeros(0, np.int64)
-    weights: Floats = np.zeros(0)
-    deviations: Floats = np.zeros(0)  # (states,) of the calibrated fits, as last worked out
-    tangents: int = 0  # how many of the first generators are kept for `tangents.seed`
+    rows: Ints
+    weights: Floats
+    tangents: int  # how many of the first generators are kept for `tangents.seed`
 
 
 def empty_reach(program: Program, least: int = 64, tangents: int = 0) -> Reach:
@@ -39,10 +36,8 @@ def empty_reach(program: Program, least: int = 64, tangents: int = 0) -> Reach:
         generators=np.zeros((size, capacity)),
         registers=registers,
         phi=np.zeros(terms),
-        covariance=np.zeros((len(program.pivots) + 1, size)),
         scratch=np.zeros(capacity),
         rows=np.zeros(terms, np.int64),
         weights=np.zeros(terms),
-        deviations=np.zeros(len(program.noise)),
         tangents=tangents,
     )

@@ -122,12 +122,15 @@ class Spec(BaseModel):
         return self.stated_guarantee or ("proven" if complete else "empirical")
 
     @property
+    def states_every_noise(self) -> bool:
+        """Whether each state has a noise bound. If not, a shield is a black box."""
+        return all(self.noise(state) is not None for state in self.states)
+
+    @property
     def states_every_bound(self) -> bool:
         """Whether each state has a noise bound, and each of its terms a range."""
-        return all(
-            self.noise(state) is not None and None not in self.terms(state).values()
-            for state in self.states
-        )
+        ranged = (None not in self.terms(state).values() for state in self.states)
+        return self.states_every_noise and all(ranged)
 
     @property
     def uses_lqr(self) -> bool:

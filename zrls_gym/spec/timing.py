@@ -49,7 +49,7 @@ def measured(spec: Spec, law: Expression) -> Expression:
         angle = variable.name in spec.angles
         error = spec.sensor.get(variable.name, 0.0) + angle * math.tau * SINGLE_PRECISION
         off = Operation("+", (variable, Operation("*", (error, ERROR)))) if error else variable
-        return off if angle or not spec.states_every_bound else Operation("single", (off,))
+        return off if angle or not spec.states_every_noise else Operation("single", (off,))
 
     return substitute(law, reading)
 

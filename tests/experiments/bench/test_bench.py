@@ -23,7 +23,7 @@ def test_the_dense_form_computes_the_shields_tube():
     calm = (s for s in islice(run, 200, 600) if s.status == "passed" and abs(s.state[1]) < 0.05)
     last = next(calm)
     dense = dense_tube(
-        dense_models(shield.station.past_model),
+        dense_models(shield.engine.past.model),
         Zonotope([0, 0], np.diag([1e-4, 2e-3])),
         np.append(last.state, last.proposal),
         np.array([[0, BRAKE]]),

@@ -2,14 +2,11 @@
 
 import numpy as np
 
-from zrls_gym._base.arrays import Floats, Ints
+from zrls_gym._base.arrays import Floats
 from zrls_gym._base.jit import kernel
 from zrls_gym.learning.learner import Learner
-from zrls_gym.learning.update import observe
-from zrls_gym.models.model_set import ModelSet, copy_model
-from zrls_gym.models.prior import prior
-from zrls_gym.reach.program import Program
-from zrls_gym.reach.tube import Reach, advance, load_action, start
+from zrls_gym.learning.predictor import Predictor
+from zrls_gym.reach.tube import load_action
 from zrls_gym.tools.scoring.scoring import Tubes
 
 
@@ -30,7 +27,7 @@ class ShieldMethod:
 
     def forget(self) -> None:
         """Go back to the spec's ranges."""
-        copy_model(self._learner.model, prior(self._learner.spec))
+        self._learner.forget()
 
     def follow(self, inputs: Floats, next_states: Floats, ahead: int) -> Tubes:
         """Predict and learn, once the lags hold measurements."""
@@ -39,8 +36,7 @@ class ShieldMethod:
         centers = np.full((rows, ahead, size), np.nan)
         generators = np.zeros((*centers.shape, learner.reach.generators.shape[1]))
         tubes = Tubes(warm_up, centers, generators)
-        arrays = learner.program, learner.model, learner.reach, learner.point, learner.spread
-        width = _follow(*arrays, learner.steps, inputs, next_states, tubes)
+        width = _follow(learner.predictor, inputs, next_states, tubes)
         # The tubes hold the true state, and what the log has is a measurement of it.
         sensor = np.broadcast_to(self._sensor, (rows, ahead, *self._sensor.shape))
         return tubes._replace(generators=np.concatenate([generators[..., :width], sensor], axis=3))
@@ -48,29 +44,24 @@ class ShieldMethod:
 
 @kernel
 def _follow(
-    program: Program,
-    model: ModelSet,
-    reach: Reach,
-    point: Floats,
-    spread: Floats,
-    steps: Ints,
+    predictor: Predictor,
     inputs: Floats,
     next_states: Floats,
     tubes: Tubes,
 ) -> int:
     """Fill `tubes`, and return the most generators that a set has."""
     rows, ahead, size = tubes.centers.shape
-    widest = 0
+    program, reach, widest = predictor.program, predictor.reach, 0
     for k in range(rows):
-        width = start(program, reach, point, spread)
+        width = predictor.start(predictor.point, predictor.spread)
         for step in range(min(ahead, len(inputs) - k) if k >= tubes.warm_up else 0):
             load_action(program, reach, inputs[k + step], width)
-            width = advance(program, model, reach, width, step + 1.0, 1.0)
+            width = predictor.advance(width, step + 1.0, 1.0)
             widest = max(widest, width)
             for i in range(size):
                 # The register, unlike the centre, is NaN where the set has no enclosure.
                 tubes.centers[k, step, i] = reach.registers.values[i].center
                 for g in range(width):
                     tubes.generators[k, step, i, g] = reach.generators[i, g]
-        observe(program, model, reach, point, spread, steps, inputs[k], next_states[k], True)
+        predictor.observe(inputs[k], next_states[k], True)
     return widest

@@ -1,12 +1,8 @@
-"""Kernels that learn a state for which the spec states no noise bound.
+"""Kernels that fit one state, for which the spec states no noise bound.
 
 Nothing is sure there, so the aim is to be calibrated. The coefficients are a ridge regression on
-centred, scaled terms. Their generators are a square root of the fit's covariance, and `slack` is
-the spread of its errors. Both are in units of `DEVIATIONS` standard deviations.
-
-The fit is made from `model.moments`, which has two memories of the rows (φ, y): a short one that
-follows the plant, and a long one that keeps what recent rows no longer excite. Each is their
-covariance, in the lower triangle, with their mean as its last row.
+centred, scaled terms. It is made from two memories of the rows: a short one that follows the
+plant, and a long one that keeps what recent rows no longer excite.
 """
 
 import math
@@ -17,83 +13,76 @@ from zrls_gym._base.arrays import Floats, Records
 from zrls_gym._base.jit import allocating_kernel, kernel
 from zrls_gym._base.lanes import LANES, put, take
 from zrls_gym._base.rows import add, clear, dot, mix, scale
-from zrls_gym.models.model_set import DEVIATIONS, ModelSet, likeness, stride
+from zrls_gym.learning.calibrated.fit import DEVIATIONS, Fit, Tuning, autocorrelation, stride
 from zrls_gym.models.prior import UNKNOWN_RANGE
 
-_MISS_RATE = 0.004  # that the margin over the worst recent error aims for
-_FIRST_MARGIN, _MAX_MARGIN, _MARGIN_STEP = 2.5, 4.0, 0.5
-_PEAK_DECAY = 0.95  # each step; the errors of real plants come in bursts
-_WILD = 4.0  # an error of this many times the fit's own spread
-_RARE, _WILD_DECAY, _SETTLED = 8.0, 0.95, 20.0  # under this fading count, after so many rows
-_ERROR_MEMORY = 100.0  # rows, for how errors are correlated
-_HASTE = 0.9  # the most by which persistent errors shorten the short memory
-_ROWS_A_TERM = 3.0  # its least length
-_LONG, _LONG_SHARE = 40.0, 0.08  # the long memory's length in short ones, and its weight
 _RESOLUTION = 1e-7  # of a measurement, relative to its size: that of single precision
 
 
 @allocating_kernel
-def calibrate(
-    model: ModelSet, i: int, phi: Floats, y: float, error: float, spread: float, forgetting: float
-) -> None:
+def calibrate(fit: Fit, i: int, phi: Floats, y: float, error: float, spread: float) -> None:
     """Fit output `i` to a new row, of which the prediction had this error and model spread."""
-    output = model.outputs[i]
+    output, tuning = fit.outputs[i], fit.tuning
     terms = output.terms
-    y -= error - _weigh_error(output, error, spread)
+    y -= error - _weigh_error(tuning, output, error, spread)
     output.rows += 1.0
     # Errors that keep their sign say that the fit lags behind the plant.
-    usual = 1.0 / max(1.0 - forgetting, 1e-9)
-    memory = max(usual * (1.0 - _HASTE * likeness(model, i)), _ROWS_A_TERM * terms)
+    usual = 1.0 / max(1.0 - tuning.forgetting, 1e-9)
+    memory = max(usual * (1.0 - tuning.haste * autocorrelation(fit, i)), tuning.rows_a_term * terms)
     row = np.empty(terms + 1)
     for j in range(terms + 1):
         row[j] = phi[j] if j < terms else y
-    _remember(model.moments[i, 0], row, 1.0 / min(output.rows, memory))
-    _remember(model.moments[i, 1], row, 1.0 / min(output.rows, _LONG * max(usual, memory)))
+    _remember(fit.moments[i, 0], row, 1.0 / min(output.rows, memory))
+    _remember(
+        fit.moments[i, 1], row, 1.0 / min(output.rows, tuning.long_memory * max(usual, memory))
+    )
     # A wide fit waits for its turn, unless it is young, must widen, or has met something new.
-    waits = (int(output.rows) + i) % stride(terms) and output.rows > _ROWS_A_TERM * terms
-    if waits and max(output.peak, spread) <= output.slack:
+    waits = (int(output.rows) + i) % stride(terms) and output.rows > tuning.rows_a_term * terms
+    if waits and max(output.peak, spread) <= output.spread:
         return
     moments = np.empty((terms + 2, terms + 1))
-    _blend(model.moments[i], moments, output.intercept >= 0)
-    _solve(model, i, moments, min(output.rows, memory))
+    _blend(fit.moments[i], tuning.long_share, moments, output.intercept >= 0)
+    _solve(fit, i, moments, min(output.rows, memory))
 
 
 @kernel
-def calm(output: Records) -> None:
-    """Begin an episode. Wild rows that ended the last one say nothing of this one's errors."""
-    if output.outliers > 0.5:
-        output.peak = 0.0
-
-
-@kernel
-def correlate(model: ModelSet) -> None:
+def correlate(fit: Fit) -> None:
     """Add the outputs' last errors to their mean products."""
-    for i in range(len(model.scatter)):
-        rate = 1.0 / min(model.outputs[i].rows + 1.0, _ERROR_MEMORY)
+    for i in range(len(fit.error_covariance)):
+        rate = 1.0 / min(fit.outputs[i].rows + 1.0, fit.tuning.error_memory)
         for j in range(i + 1):
-            product = model.outputs[i].error * model.outputs[j].error
-            model.scatter[i, j] += rate * (product - model.scatter[i, j])
+            product = fit.outputs[i].error * fit.outputs[j].error
+            fit.error_covariance[i, j] += rate * (product - fit.error_covariance[i, j])
 
 
 @kernel
-def _weigh_error(output: Records, error: float, spread: float) -> float:
+def _weigh_error(tuning: Tuning, output: Records, error: float, spread: float) -> float:
     """Take an error into the noise's statistics, and return as much of it as should be fitted."""
     # An error that the model's own spread explains is not charged to noise.
-    width = math.hypot(output.slack, spread)
+    width = math.hypot(output.spread, spread)
     scaled = error / width if width > 0.0 and output.variance > 0.0 else 0.0
     # A few wild rows, as in a crash, must not spoil the fit. Many are a change of plant.
     usual = (
-        _WILD * width * DEVIATIONS * math.sqrt(output.variance) / output.slack if scaled else 0.0
+        tuning.wild * width * DEVIATIONS * math.sqrt(output.variance) / output.spread
+        if scaled
+        else 0.0
     )
-    output.outliers = _WILD_DECAY * output.outliers + (abs(error) > usual > 0.0)
-    if abs(error) > usual > 0.0 and output.outliers < _RARE and output.rows > _SETTLED:
-        error, scaled = math.copysign(usual, error), min(max(scaled, -_WILD / 2), _WILD / 2)
+    output.outliers = tuning.wild_decay * output.outliers + (abs(error) > usual > 0.0)
+    if abs(error) > usual > 0.0 and output.outliers < tuning.rare and output.rows > tuning.settled:
+        error, scaled = (
+            math.copysign(usual, error),
+            min(max(scaled, -tuning.wild / 2), tuning.wild / 2),
+        )
     # The margin rises with each miss and sinks between them, until they come at the wanted rate.
-    margin = output.inflation * math.exp(_MARGIN_STEP * ((abs(scaled) > 1.0) - _MISS_RATE))
-    output.inflation = min(max(margin, 1.0), _MAX_MARGIN) if output.rows else _FIRST_MARGIN
-    output.peak = max(_PEAK_DECAY * output.peak, output.inflation * abs(scaled) * output.slack)
+    margin = output.margin * math.exp(tuning.margin_step * ((abs(scaled) > 1.0) - tuning.miss_rate))
+    output.margin = (
+        min(max(margin, 1.0), tuning.most_margin) if output.rows else tuning.first_margin
+    )
+    output.peak = max(tuning.peak_decay * output.peak, output.margin * abs(scaled) * output.spread)
     scaled = min(max(scaled, -1.0), 1.0)
-    output.echo += (scaled * output.error - output.echo) / min(output.rows + 1.0, _ERROR_MEMORY)
+    output.lag_covariance += (scaled * output.error - output.lag_covariance) / min(
+        output.rows + 1.0, tuning.error_memory
+    )
     output.error = scaled
     return error
 
@@ -112,9 +101,9 @@ def _remember(moments: Floats, row: Floats, rate: float) -> None:
 
 
 @kernel
-def _blend(memories: Floats, moments: Floats, centred: bool) -> None:
+def _blend(memories: Floats, share: float, moments: Floats, centred: bool) -> None:
     """Mix the two memories. With no intercept the moments are taken about zero."""
-    size, share = moments.shape[1], _LONG_SHARE
+    size = moments.shape[1]
     short, long, mean = memories[0], memories[1], moments[size]
     mix(mean, 1.0 - share, short[size], share, long[size], size)
     for j in range(size):
@@ -127,12 +116,12 @@ def _blend(memories: Floats, moments: Floats, centred: bool) -> None:
 
 
 @allocating_kernel
-def _solve(model: ModelSet, i: int, moments: Floats, rows: float) -> None:
+def _solve(fit: Fit, i: int, moments: Floats, rows: float) -> None:
     """Set the coefficients, their generators and the noise of output `i` from its moments."""
-    output, row, root = model.outputs[i], model.coefficients[i], model.generators[i]
+    output, row, root = fit.outputs[i], fit.coefficients[i], fit.roots[i]
     terms, intercept, mean = output.terms, output.intercept, moments[-1]
     total = moments[terms, terms] + (_RESOLUTION * mean[terms]) ** 2 + 1e-100
-    ridge, right, whitened = np.empty(terms), np.empty(terms), model.shadow
+    ridge, right, whitened = np.empty(terms), np.empty(terms), np.empty(terms)
     for j in range(terms):
         ridge[j] = 1.0 if j == intercept else _ridge(output, row[j], moments, j, total) / rows
         middle = 0.0 if j == intercept else (row[j].floor + row[j].ceiling) / 2
@@ -153,10 +142,10 @@ def _solve(model: ModelSet, i: int, moments: Floats, rows: float) -> None:
     known = rows - used >= 1.0
     output.variance = max(left * rows / (rows - used), 1e-12 * total) if known else 0.0
     deviation = math.sqrt(output.variance if known else total + mean[terms] ** 2)
-    output.slack = max(DEVIATIONS * deviation, output.peak)
+    output.spread = max(DEVIATIONS * deviation, output.peak)
     if intercept >= 0:
-        _undo_centring(model, i, mean)
-    _scale(model, i, output.slack / math.sqrt(rows))
+        _undo_centring(fit, i, mean)
+    _scale(fit, i, output.spread / math.sqrt(rows))
 
 
 @kernel
@@ -189,9 +178,9 @@ def _inverse_root(matrix: Floats, size: int, root: Floats) -> None:
 
 
 @kernel
-def _undo_centring(model: ModelSet, i: int, mean: Floats) -> None:
+def _undo_centring(fit: Fit, i: int, mean: Floats) -> None:
     """Give the intercept what the other terms leave of the mean change."""
-    output, row, generators = model.outputs[i], model.coefficients[i], model.generators[i]
+    output, row, generators = fit.outputs[i], fit.coefficients[i], fit.roots[i]
     terms, intercept = output.terms, output.intercept
     row[intercept].center = mean[terms] / mean[intercept]
     clear(generators[intercept], 0, terms)
@@ -203,12 +192,11 @@ def _undo_centring(model: ModelSet, i: int, mean: Floats) -> None:
 
 
 @kernel
-def _scale(model: ModelSet, i: int, factor: float) -> None:
+def _scale(fit: Fit, i: int, factor: float) -> None:
     """Scale the generators, and make each coefficient's box its own spread."""
-    output = model.outputs[i]
-    output.size = output.terms
+    output = fit.outputs[i]
     for j in range(output.terms):
-        coefficient, row = model.coefficients[i, j], model.generators[i, j]
+        coefficient, row = fit.coefficients[i, j], fit.roots[i, j]
         spread = factor * math.sqrt(dot(row, row, output.terms))
         scale(row, factor, row, output.terms)
         ends = coefficient.center - spread, coefficient.center + spread

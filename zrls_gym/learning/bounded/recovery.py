@@ -1,24 +1,33 @@
 """Kernels that widen the model set when its bounds have been proved wrong."""
 
+from typing import NamedTuple
+
 from zrls_gym._base.arrays import Floats, Records
 from zrls_gym._base.jit import kernel
 from zrls_gym.models.model_set import ModelSet
 from zrls_gym.reach.change import Change, noise_bound
 
-_SUSPECT_MARGIN = 2.5  # a bound that misses have disproved is this times the residuals' share
-_DECAY = 0.99
-_MAX_LEVERAGE = 10.0
-_MAX_INFLATION = 64.0
-_MAX_STRETCH = 8.0
-SUSPECT_STRIKES = 2.5  # three misses within about twenty steps
+
+class _Recovery(NamedTuple):
+    """How a shield recovers. The promise is void by then, so it rests on none of these."""
+
+    strikes: float = 2.5  # the fading count of misses that blames the noise: 3 in about 20 steps
+    decay: float = 0.99  # in a step, of that count and of a raised bound
+    margin: float = 2.5  # a raised bound is this times the residuals' share
+    leverage: float = 10.0  # the most of a residual, against the noise's 1, that is the model's
+    inflation: float = 64.0  # the most that a stated bound is scaled by
+    stretch: float = 8.0  # the most that a range is widened by
+
+
+RECOVERY = _Recovery()
 
 
 @kernel
 def is_suspect(output: Records, missed: bool) -> bool:
     """Count a miss, and say whether there have been too many close together to blame a jump."""
-    if output.strikes < SUSPECT_STRIKES:
-        output.strikes = _DECAY * output.strikes + missed
-    return bool(output.strikes >= SUSPECT_STRIKES)
+    if output.strikes < RECOVERY.strikes:
+        output.strikes = RECOVERY.decay * output.strikes + missed
+    return bool(output.strikes >= RECOVERY.strikes)
 
 
 @kernel
@@ -29,17 +38,17 @@ def inflate(output: Records, expected: Change, residual: float) -> None:
     charged to noise. The stated bound is scaled first, which keeps its dependence on the state.
     """
     stated = expected.stated_noise
-    wanted = _SUSPECT_MARGIN * residual / (1.0 + _leverage(expected, noise_bound(output, stated)))
+    wanted = RECOVERY.margin * residual / (1.0 + _leverage(expected, noise_bound(output, stated)))
     if stated > 0.0:
-        needed = min(wanted / stated, _MAX_INFLATION)
-        output.inflation = max(1.0, _DECAY * output.inflation, needed)
-    output.slack = max(_DECAY * output.slack, wanted - output.inflation * stated)
+        needed = min(wanted / stated, RECOVERY.inflation)
+        output.inflation = max(1.0, RECOVERY.decay * output.inflation, needed)
+    output.slack = max(RECOVERY.decay * output.slack, wanted - output.inflation * stated)
 
 
 @kernel
 def _leverage(expected: Change, noise: float) -> float:
     """Return the model's spread in units of the noise bound."""
-    return min(expected.radius / noise, _MAX_LEVERAGE) if noise > 0.0 else _MAX_LEVERAGE
+    return min(expected.radius / noise, RECOVERY.leverage) if noise > 0.0 else RECOVERY.leverage
 
 
 @kernel
@@ -52,8 +61,8 @@ def restart(model: ModelSet, i: int, phi: Floats, y: float, noise: float) -> boo
         residual -= phi[j] * (coefficient.floor + coefficient.ceiling) / 2
         reach += abs(phi[j]) * (coefficient.ceiling - coefficient.floor) / 2
     excess, factor = abs(residual) - noise, 1.0
-    if excess > reach and excess * output.stretch <= _MAX_STRETCH * reach:
-        factor = min(2 * excess / reach, _MAX_STRETCH / output.stretch)
+    if excess > reach and excess * output.stretch <= RECOVERY.stretch * reach:
+        factor = min(2 * excess / reach, RECOVERY.stretch / output.stretch)
         output.stretch *= factor
     for j in range(output.terms):
         coefficient = model.coefficients[i, j]

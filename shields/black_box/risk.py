@@ -1,0 +1,77 @@
+"""How a black box ranks actions when none is certified: by the violations that it expects."""
+
+import math
+
+import numpy as np
+
+from zrls_gym._base.arrays import Floats
+from zrls_gym._base.jit import hot_kernel, kernel
+from zrls_gym.learning.calibrated.fit import DEVIATIONS
+from zrls_gym.shields.filter import Filter
+
+
+@kernel
+def exposure(shield: Filter, action: Floats, ending: int, rival: float) -> float:
+    """Return 0 if an action's tube is safe, or else 1 plus its likely violations.
+
+    No tube goes on once it is as risky as its `rival`.
+    """
+    predictor, cuts = shield.predictor, shield.cuts[ending]
+    width = predictor.start(predictor.point, predictor.spread)
+    risk, weight, unsafe = 1.0, 1.0, False
+    for step in range(shield.plans[0].horizon):
+        shield.load_step(action, ending, step, width)
+        width = predictor.advance(width, step + 1.0, 1.0)
+        room = shield.watch(step, cuts)
+        risk += weight * _chance_of_violation(shield, step)
+        weight, unsafe = weight * shield.own.tuning.discount, unsafe or room < 0.0
+        if risk >= rival if unsafe else room == np.inf:
+            break
+    return risk if unsafe else 0.0
+
+
+@hot_kernel
+def is_watched(shield: Filter, k: int, step: int) -> bool:
+    """Say whether a tube must keep constraint `k` at this step."""
+    look_aheads = shield.own.look_aheads
+    return not len(look_aheads) or bool(step < look_aheads[k].steps)
+
+
+@kernel
+def _chance_of_violation(shield: Filter, step: int) -> float:
+    """Return how many constraints the loaded set is likely to break.
+
+    A set that is far too wide gives a half for each, so an action of unknown effect ranks above
+    one that is sure to fail. The tails are those of Student's t with two degrees of freedom.
+    """
+    program, values, total = shield.predictor.program, shield.predictor.reach.registers.values, 0.0
+    for k in range(program.n_safe):
+        constraint = program.constraints[k]
+        value = values[constraint.register]
+        middle, deviation = (value.low + value.high) / 2, (value.high - value.low) / 2 / DEVIATIONS
+        for end in range(2 * is_watched(shield, k, step)):
+            room = constraint.high - middle if end else middle - constraint.low
+            if room != np.inf:
+                share = room / math.sqrt(2 * deviation * deviation + room * room + 1e-300)
+                total += 1.0 if math.isnan(share) else (1.0 - share) / 2
+    return total
+
+
+@kernel
+def can_steer(shield: Filter) -> bool:
+    """Say whether the inputs may have an effect: one shows, or once did, or they are untried."""
+    fit, actions, findings = shield.predictor.model, shield.actions, shield.own.findings[0]
+    possible, swing = False, 0.0
+    for j in range(len(actions.low)):
+        swing = max(swing, (actions.high[j] - actions.low[j]) / 2)
+    for i in range(len(fit.outputs)):
+        possible |= fit.stated.outputs[i].terms > 0
+        for j in range(fit.outputs[i].terms):
+            box = fit.coefficients[i, j]
+            half = (box.high - box.low) / 2
+            # Gentle probes alone say little of what a full action would do.
+            tried = half * max(swing, math.sqrt(fit.moments[i, 0, j, j])) < fit.outputs[i].spread
+            if box.steered:
+                possible |= not (tried and box.low < 0.0 < box.high)
+                findings.steers |= tried and abs(box.center) > 2 * half
+    return bool(possible or findings.steers)

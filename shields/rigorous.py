@@ -1,0 +1,146 @@
+"""The rigorous filter: a set of models, sure tubes and a home. docs/method.md has its proof."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from zrls_gym._base.arrays import Floats
+from zrls_gym._base.jit import hot_kernel, kernel
+from zrls_gym._base.references import by_reference
+from zrls_gym.learning.predictor import JUMPED, MISSED
+from zrls_gym.reach.change import noise_bound
+from zrls_gym.reach.tube import breaks, start
+from zrls_gym.shields import certify, decision
+from zrls_gym.shields.actions import copy, distance, restrain
+from zrls_gym.shields.filter import (
+    ANY,
+    ASTRAY,
+    CORRECTED,
+    PASSED,
+    UNCERTIFIED,
+    VIOLATED,
+    VOID,
+    Filter,
+    Verdict,
+)
+from zrls_gym.shields.lqr import Regulator
+from zrls_gym.shields.search import nearest
+from zrls_gym.shields.tuning import SEARCH
+from zrls_gym.spec.schema import Spec
+
+if TYPE_CHECKING:
+    from zrls_gym.learning.learner import Learner
+
+
+@by_reference
+class RigorousFilter(Filter):
+    """The filter of a spec that gives each state a noise bound."""
+
+    @kernel
+    def decide(self) -> int:
+        plan, actions = self.plans[0], self.actions
+        if decision.passes(self):
+            return decision.store(self, PASSED)
+
+        decision.prepare_fallback(self)
+        corrected = plan.searches and nearest(self)
+        moves = distance(actions, actions.chosen, actions.fallback) >= SEARCH.resolution
+        if plan.may_probe and not (corrected and moves) and _needs_data(self):
+            decision.take_probe(self)
+            return UNCERTIFIED
+        if corrected and plan.may_probe and len(self.predictor.program.choices):
+            return decision.store_anew(self)  # a probe's tube has overwritten its route
+        if corrected:
+            return decision.store(self, CORRECTED)
+        if plan.remaining >= 1.0:
+            return decision.follow_plan(self)
+
+        risk = decision.least_risky(self, np.inf)
+        if risk == 0.0:
+            return decision.store_anew(self)
+        if risk < 1.0 and not len(self.predictor.program.choices):
+            _edge_home(self)
+        return UNCERTIFIED
+
+    @kernel
+    def observe(self, measured: Floats, learn: bool) -> int:
+        predictor, flags = self.predictor, decision.take_in(self, measured, learn)
+        program, plan = predictor.program, self.plans[0]
+        if flags & MISSED:
+            flags |= VOID
+        # A measurement may be outside by its own error, and a limit may have jumped.
+        if flags & VIOLATED and plan.status != UNCERTIFIED and not flags & JUMPED:
+            start(program, predictor.reach, predictor.point, predictor.spread)
+            safe = program.constraints[: program.n_safe]
+            flags |= VOID * breaks(safe, predictor.reach.registers.values)
+        if predictor.steps[0] == 1 and plan.status == UNCERTIFIED and not plan.may_probe:
+            flags |= ASTRAY * certify.has_home(program)
+        return flags
+
+    @hot_kernel
+    def judge(self, action: Floats, only: int, horizon: int, doubt: float) -> Verdict:
+        return certify.best_verdict(self, action, only, horizon, doubt, 0.0)
+
+    @hot_kernel
+    def risk(self, action: Floats) -> float:
+        horizon = self.plans[0].horizon
+        return certify.best_verdict(self, action, ANY, horizon, 1.0, SEARCH.patience).risk
+
+    load_step = certify.load_inputs
+
+    @hot_kernel
+    def watch(self, step: int, cuts: Floats) -> float:
+        return certify.watch_limits(self, cuts)
+
+    def regulator(self, learner: Learner) -> Regulator:
+        return Regulator(learner)
+
+    def why_too_wide(self, spec: Spec) -> str:
+        return "narrow the ranges, `noise` or `sensor`"
+
+
+@kernel
+def _needs_data(shield: Filter) -> bool:
+    """Aim a probe, and say whether it is for want of data that none can be certified."""
+    trial, horizon = shield.actions.trial, shield.plans[0].horizon
+    for sign in range(-1, 2, 2):
+        decision.aim_probe(shield, float(sign))
+        if shield.judge(trial, ANY, horizon, 1.0).risk == 0.0:
+            return False
+    ignorance = _ignorance(shield)
+    dangerous = shield.judge(trial, ANY, horizon, 0.0).risk >= 1.0
+    return not (ignorance < SEARCH.worth_probing or (ignorance < SEARCH.blind and dangerous))
+
+
+@kernel
+def _ignorance(shield: Filter) -> float:
+    """Return how many times wider than its stated noise the trial's one-step set is, at most."""
+    program, values = shield.predictor.program, shield.predictor.reach.registers.values
+    shield.judge(shield.actions.trial, ANY, 1, 1.0)
+    widest = 0.0
+    for i in range(len(program.noise)):
+        noise = noise_bound(shield.predictor.model.outputs[i], values[program.noise[i]].high)
+        noise += 2 * program.variables[i].sensor + 1e-9 * (1.0 + abs(values[i].center))
+        widest = max(widest, values[i].radius / noise)
+    return widest
+
+
+@kernel
+def _edge_home(shield: Filter) -> None:
+    """Move the chosen action towards the proposal, if that is safe and likely nearer home.
+
+    Standing still would otherwise always be the least risky, and would yield no data.
+    """
+    actions, horizon, share = shield.actions, shield.plans[0].horizon, 1.0
+    to_beat = shield.judge(actions.chosen, ANY, horizon, 0.0).risk
+    while share >= SEARCH.smallest_step:
+        for j in range(len(actions.trial)):
+            actions.trial[j] = actions.chosen[j] + share * (actions.proposed[j] - actions.chosen[j])
+        restrain(actions, actions.trial)
+        safe = shield.judge(actions.trial, ANY, horizon, 1.0).risk < 1.0
+        if safe and shield.judge(actions.trial, ANY, horizon, 0.0).risk < to_beat:
+            copy(actions.chosen, actions.trial)
+            return
+        share /= 2

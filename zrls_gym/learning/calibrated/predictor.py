@@ -1,0 +1,156 @@
+"""Tubes and learning for a spec in which some state has no noise bound."""
+
+import math
+from collections.abc import Iterator
+from typing import Self
+
+import numpy as np
+
+from zrls_gym._base.arrays import Floats, Records
+from zrls_gym._base.jit import hot_kernel, kernel
+from zrls_gym._base.lanes import LANES, repeated, take, total
+from zrls_gym._base.references import by_reference
+from zrls_gym._base.rounding import ROUNDING
+from zrls_gym._base.rows import add_rows, norm, scale
+from zrls_gym.learning.bounded import update
+from zrls_gym.learning.calibrated import errors, saved
+from zrls_gym.learning.calibrated.fit import Fit, new_fit, stride
+from zrls_gym.learning.calibrated.regression import calibrate, correlate
+from zrls_gym.learning.predictor import MISSED, Predictor
+from zrls_gym.models.model_file import Document
+from zrls_gym.models.model_set import ModelSet, copy_model
+from zrls_gym.reach import tube
+from zrls_gym.reach.change import Change, take_term
+from zrls_gym.reach.program import Program
+from zrls_gym.spec.schema import Spec
+
+
+@by_reference
+class Calibrated(Predictor):
+    """A predictor whose model is a `Fit`. A state with a stated noise keeps its set of models."""
+
+    @kernel
+    def start(self, point: Floats, spread: Floats) -> int:
+        width = tube.place(self.reach, point, spread) + len(point)
+        tube.load_state(self.program, self.reach, width)
+        return width
+
+    @kernel
+    def advance(self, width: int, ahead: float, doubt: float) -> int:
+        program, fit, reach = self.program, self.model, self.reach
+        tube.run_terms(program, reach, width)
+        grown, size = width, len(reach.center)
+        for i in range(len(fit.outputs)):
+            if fit.outputs[i].fitted:
+                change = _expect(self, i, width, ahead)
+                reach.center[i] += change.center
+                fresh = change.radius**2 + fit.outputs[i].spread ** 2
+                fresh = fresh * errors.persistence(fit, i, ahead) + change.remainder**2
+                fit.covariance[-1, i] = doubt * math.sqrt(fresh)
+            else:
+                grown = tube.move_state(program, fit.stated, reach, i, width, grown, ahead, doubt)
+        grown = tube.move_lags(program, reach, width, grown, doubt)
+
+        errors.gather(fit, reach.generators, width - size)
+        errors.add_errors(fit, reach.scratch)
+        for i in range(size):
+            for g in range(width, grown):
+                reach.generators[i, g - size] = reach.generators[i, g]
+        grown = tube.make_room(reach, grown - size, 2 * size)
+        grown = errors.append_root(fit, reach.generators, grown)
+        tube.load_state(program, reach, grown)
+        return grown
+
+    @kernel
+    def observe(self, action: Floats, measured: Floats, learn: bool) -> int:
+        fit = self.model
+        learn &= self.steps[0] >= self.program.warm_up
+        # Wild rows that ended the last episode say nothing of this one's errors.
+        for i in range(len(measured) if self.steps[0] == 0 else 0):
+            fit.outputs[i].peak *= fit.outputs[i].outliers <= 0.5
+        width, flags = update.begin_step(self, action), 0
+        for i in range(len(measured)):
+            if fit.outputs[i].fitted:
+                flags |= _observe_state(self, i, width, measured[i], learn)
+            else:
+                flags |= update.observe_state(self, fit.stated, i, width, measured[i], learn)
+        if learn:
+            correlate(fit)
+        return update.end_step(self, measured, flags)
+
+    @kernel
+    def copy_model(self, source: Self) -> None:
+        fit, original = self.model, source.model
+        copy_model(fit.stated, original.stated)
+        for i in range(len(fit.outputs)):
+            fit.outputs[i], terms = original.outputs[i], original.outputs[i].terms
+            scale(fit.error_covariance[i], 1.0, original.error_covariance[i], len(fit.outputs))
+            for j in range(terms):
+                fit.coefficients[i, j] = original.coefficients[i, j]
+                scale(fit.roots[i, j], 1.0, original.roots[i, j], terms)
+
+    @staticmethod
+    def new_model(spec: Spec, program: Program) -> Fit:
+        return new_fit(spec, program)
+
+    @property
+    def bounded(self) -> ModelSet:
+        fit: Fit = self.model
+        return fit.stated
+
+    def boxes(self) -> Iterator[Records]:
+        for i, fitted in enumerate(self.model.outputs["fitted"]):
+            yield (self.model if fitted else self.bounded).coefficients[i]
+
+    def describe(self, spec: Spec) -> Document:
+        return saved.describe(spec, self.model)
+
+    def fill(self, spec: Spec, document: Document) -> None:
+        saved.fill(spec, self.model, document)
+
+
+@kernel
+def _expect(predictor: Predictor, i: int, width: int, ahead: float) -> Change:
+    """`change.expect` for a fitted state. Its radius is the deviation of the fit itself."""
+    program, fit, reach = predictor.program, predictor.model, predictor.reach
+    values, slopes = reach.registers
+    output, center, remainder = fit.outputs[i], 0.0, 0.0
+    for j in range(output.terms):
+        weight = fit.coefficients[i, j].center
+        term = take_term(program, reach, i, j, weight)
+        center += weight * term.center
+        remainder += abs(weight) * term.error
+    add_rows(reach.generators[i], reach.weights, slopes, reach.rows[: output.terms], width)
+    remainder += ROUNDING * (abs(values[i].center) + abs(center))
+    if ahead <= 2.0 or (int(ahead) + i) % stride(output.terms) == 0:
+        output.deviation = _deviation(fit.roots[i], reach.phi, output.terms)
+    return Change(center, output.deviation, remainder, 0.0)
+
+
+@hot_kernel
+def _deviation(root: Floats, phi: Floats, terms: int) -> float:
+    """Return ‖φ·root‖₂."""
+    sums = repeated(0.0)
+    for g in range(0, terms, LANES):
+        block = repeated(0.0)
+        for j in range(terms):
+            block += phi[j] * take(root[j], g, terms)
+        sums += block * block
+    return math.sqrt(total(sums))
+
+
+@kernel
+def _observe_state(predictor: Predictor, i: int, width: int, measured: float, learn: bool) -> int:
+    """`update.observe_state` for a fitted state."""
+    fit, reach, before = predictor.model, predictor.reach, predictor.point[i]
+    variable = predictor.program.variables[i]
+    expected, sensor = _expect(predictor, i, width, 1.0), update.error_of(variable, measured)
+    radius = norm(reach.generators[i], width) + expected.remainder
+    radius += math.hypot(expected.radius, fit.outputs[i].spread)
+    if variable.angle >= 0:
+        measured = update.unwrapped(measured, before, expected.center, radius + sensor)
+    error = measured - before - expected.center
+    if learn and abs(error) + radius < np.inf:
+        calibrate(fit, i, reach.phi, measured - before, error, expected.radius)
+    update.move_box(predictor, i, measured, -sensor, sensor)
+    return MISSED * int(abs(error) > radius + sensor)
