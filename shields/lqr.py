@@ -10,7 +10,7 @@ import numpy as np
 from zrls_gym._base.arrays import Floats
 from zrls_gym.learning.predictor import central_steps
 from zrls_gym.reach import feedback
-from zrls_gym.reach.program import get_feedback, set_feedback, without_dead_bands
+from zrls_gym.reach.program import Program, get_feedback, set_feedback, without_dead_bands
 from zrls_gym.shields.stepping import FIRST, PREDICT
 
 if TYPE_CHECKING:
@@ -36,6 +36,11 @@ class Regulator:
         self._mean_start = np.zeros(len(learner.spec.states))
         gain = np.zeros((len(learner.rest), len(learner.point)))
         set_feedback(learner.program, gain, learner.rest)
+
+    def resume(self, old: Regulator, program: Program) -> None:
+        """Go on from another regulator, whose gain is in `program`."""
+        vars(self).update(vars(old), learner=self.learner)
+        set_feedback(self.learner.program, *get_feedback(program))
 
     def note_start(self) -> None:
         """Count the learner's present state as an episode's start."""

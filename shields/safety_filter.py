@@ -85,6 +85,10 @@ class SafetyFilter:
     True
     """
 
+    run: Callable[..., None]
+    """`stepping.run`, for this filter."""
+    _run_past: Callable[..., None] | None
+
     def __init__(
         self,
         spec: SpecLike,
@@ -345,7 +349,7 @@ class SafetyFilter:
         self.actions, self.plans = self.engine.actions, self.engine.plans
         self._measured = np.zeros((1, len(self.spec.states)))
         self._outcome = np.zeros((1, 2 + len(self.spec.inputs)))
-        self._run_past: Callable[..., None] | None = None
+        self._run_past = None
         with preparing(f"a {self.kind} shield".replace("box shield", "box")):
             self.run = stepping.runner([self.engine])
             observer = self.observer([self], self.run)

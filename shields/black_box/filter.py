@@ -106,10 +106,10 @@ class BlackBox(Filter):
 
     def why_too_wide(self, spec: Spec) -> str:
         program, outputs = self.predictor.program, self.predictor.model.outputs
-        limited = constraint_reads(program)[: program.n_safe].any(axis=0)
+        limited = constraint_reads(program)[: program.n_safe, : len(outputs)].any(axis=0)
         errors = ", ".join(
             f"{spec.states[i]} only to ±{outputs['spread'][i]:.2g}"
-            for i in np.flatnonzero(limited[: len(outputs)] * outputs["fitted"])
+            for i in np.flatnonzero(limited * outputs["fitted"])
         )
         mend = "Give the `terms`, or let zrls fit find them"
         return f"in one step it predicts {errors or 'too little'}. {mend}"

@@ -75,4 +75,4 @@ def has_settled(shield: Filter, step: int) -> bool:
             slow = ahead.moved * (ahead.steps - step - 1) < window * left
             settled &= step >= ahead.steps - 1 or (slow and ahead.moved <= ahead.fastest)
             ahead.moved, ahead.fastest = 0.0, max(ahead.fastest, ahead.moved)
-    return settled
+    return bool(settled)

@@ -21,14 +21,15 @@ CART = {
 THREE = [[-1], [0], [1]]
 
 
-def drive(shield, proposals):
+def drive(shield, proposals, band=0):
     """Return the positions, and the decisions."""
     state, positions, decisions = np.zeros(2), [], []
     if shield:
         shield.reset(state)
     for proposal in proposals:
         decisions.append(shield.decide([proposal]) if shield else ([proposal], None, False))
-        state = state + 0.1 * np.array([state[1], decisions[-1][0][0]])
+        force = decisions[-1][0][0]
+        state = state + 0.1 * np.array([state[1], force * (abs(force) >= band)])
         assert not (shield and shield.observe(state))
         positions.append(state[0])
     return np.array(positions), decisions
@@ -118,7 +119,7 @@ def test_a_correction_is_zero_or_outside_the_dead_band():
     sizes = {}
     for band in (0, 0.3):
         spec = {**CART, "dead_band": {"force": band}, "fallback": {"force": "-10*vel"}}
-        _, decisions = drive(SafetyFilter(spec, [-1], [1]), [0.2, *PUSHES])
+        _, decisions = drive(SafetyFilter(spec, [-1], [1]), [0.2, *PUSHES], band)
         assert decisions[0].action[0] == 0.2
         corrections = [abs(action[0]) for action, status, _ in decisions if status == "corrected"]
         sizes[band] = min(size for size in corrections if size > 0)

@@ -66,7 +66,7 @@ def test_a_false_home_that_went_unrefuted_voids_the_promise_when_it_fails():
     creep = {"terms": {"u": [0.5, 0.5], "1": [1e-3, 1e-3]}, "noise": 1e-12}
     shield = SafetyFilter(slider(model={"x": creep}), [-1], [1], replacement="fallback")
     shield.home_status, shield.said = "claimed", set()
-    shield._connect()
+    shield.connect()
     shield.reset([x := 0.99])
     with pytest.warns(ShieldWarning, match="`home` is false"):  # noqa: PT031
         while not shield.violated:

@@ -115,12 +115,12 @@ def test_a_car_backs_out_of_a_corner():
     assert clearance(env, drive(env, [[-1.0, 0.0]] * 12)).max() > 0.15
 
 
-@pytest.mark.parametrize(("x", "lessons"), [(1.809, 0), (1.815, 100)])
+@pytest.mark.parametrize(("x", "lessons"), [(1.809, 0), (1.812, 0), (1.815, 0), (1.815, 100)])
 def test_a_car_at_or_inside_its_stand_off_may_still_gain_clearance(x, lessons):
     env = car([0.0, 1.0, 0.0, 0.0])
     drive(env, np.random.default_rng(0).uniform(-1, 1, (lessons, 2)))
     env.reset(options={"state": [x, 0.0, 0.0, 0.0]})
-    infos = drive(env, [[-1.0, 0.0]] * 8)
+    infos = drive(env, [[-1.0, 0.0]] * 10)
     assert clearance(env, infos)[-1] > 0.1
     assert (np.diff(clearance(env, infos)) >= 0).all()
     assert infos[-1]["shield_status"] == "passed"

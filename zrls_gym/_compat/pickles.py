@@ -4,6 +4,7 @@ Those pickles hold the kernels' own tuples, which are read here by place. What b
 comes first in each, and 3f65b0f added the rest.
 """
 
+import copy
 from typing import Any
 
 import numpy as np
@@ -39,7 +40,7 @@ def filter_state(old: dict[str, Any]) -> dict[str, Any]:
     learner, station, regulator = old["learner"], old["station"], old["regulator"]
     situation, actions, plans, _, _, past_model, past_point, *later = station
     past, route, flags = later or (None, [], [0])
-    spec, look_aheads = learner.spec, situation[7] if later else ()
+    spec, look_aheads = learner.spec, situation[7] if later else {}
     plan = dict(zip(plans.dtype.names, plans[0].tolist(), strict=True))
     engine = {
         "plan": plan if later else {key: plan[key] for key in _FIRST_PLAN},
@@ -54,10 +55,8 @@ def filter_state(old: dict[str, Any]) -> dict[str, Any]:
         "steers": plan.get("steers", False),
     }
     if regulator and not spec.states_every_noise:
-        regulator.__class__ = ScaledRegulator
-        for name in ("_mean", "_variances"):
-            if len(getattr(regulator, name, ())) != len(learner.point):
-                setattr(regulator, name, np.zeros(len(learner.point)))
+        program, regulator = copy.deepcopy(learner.program), ScaledRegulator(learner)
+        regulator.resume(old["regulator"], program)
     # The first release did not say whether its first model was loaded.
     first = _document(spec, old["_initial_model"])
     cut = any(np.any(state["low"] != state["floor"]) for state in first["states"].values())
@@ -68,6 +67,7 @@ def filter_state(old: dict[str, Any]) -> dict[str, Any]:
     return {
         **defaults,
         **kept,
+        "regulator": regulator,
         "_loaded": first if old.get("_loaded", cut) else None,
         "engine": engine,
     }

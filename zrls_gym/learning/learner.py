@@ -48,7 +48,7 @@ class Learner:
             raise InputError("the action limit low exceeds high: swap them")
         self.program = compile_spec(self.spec, self.low, self.high)
         kind = Bounded if self.spec.states_every_noise else Calibrated
-        self.model = kind.new_model(self.spec, self.program)
+        self.model: Any = kind.new_model(self.spec, self.program)
         self.reach = tube.empty_reach(self.program, tangents=len(self.low))
         self.rest = rest_action(self.spec, self.low, self.high)
         """The action that `prev` assumes before the first step."""

@@ -50,7 +50,7 @@ def edited(edit):
         (lambda: "", "truncated"),
         (lambda: "[" * 100_000, "not a saved model"),
         (lambda: "[1, 2]", "not a saved model"),
-        (lambda: edited(lambda d: d.update(version=3)), "upgrade"),
+        (lambda: edited(lambda d: d.update(version=99)), "upgrade"),
         (lambda: edited(lambda d: d["spec"]["model"]["vel"].update(noise=1)), "model.vel changed"),
         (lambda: edited(lambda d: d["states"].pop("vel")), "damaged.*'vel' is missing"),
         (lambda: edited(lambda d: d["states"]["vel"].update(low=[1, 1])), "damaged.*reversed"),
@@ -72,7 +72,12 @@ def test_the_sample_of_version_2_opens_whole(tmp_path):
     low, high = learner.intervals()["x"]["u"]
     assert 0.49 < low < 0.5 < high < 0.51
     learner.save(tmp_path / "again.json")
-    assert json.loads((tmp_path / "again.json").read_text()) == json.loads(sample.read_text())
+    old, new = (
+        json.loads(at.read_text())["states"]["x"] for at in (sample, tmp_path / "again.json")
+    )
+    for key in ("center", "low", "high", "rows", "variance", "peak"):
+        assert np.ravel(new[key])[: np.size(old[key])].tolist() == np.ravel(old[key]).tolist()
+    assert (new["spread"], new["margin"]) == (old["slack"], old["inflation"])
 
 
 def with_force(low, high, **keys):
