@@ -178,6 +178,17 @@ class Filter(NamedTuple):
             self.plans[field] = 0
         self.plans["horizon"] = self.plans["longest"] = self.predictor.program.horizon
 
+    def recalled(self) -> Self:
+        """Return this filter as its last decision saw it."""
+        return self._replace(predictor=self.past)
+
+    def learned(self, spec: Spec) -> dict[str, Any]:
+        """Return what a saved model holds."""
+        return self.predictor.describe(spec)
+
+    def adopt(self, document: dict[str, Any]) -> None:
+        """Take over what a saved model holds beside the predictor's model."""
+
     def describe(self, spec: Spec) -> dict[str, Any]:
         """Return the last decision and the stored plan, as plain data."""
         return {

@@ -267,7 +267,7 @@ class SafetyFilter:
             np.empty((len(actions), 4)),
         )
         if past and self._run_past is None:
-            self._run_past = stepping.runner([self._past])
+            self._run_past = stepping.runner([self.engine.recalled()])
         run = self._run_past if past and self._run_past else self.run
         run(stepping.JUDGE, FIRST, actions, verdicts, float(doubt))
         return verdicts
@@ -293,12 +293,13 @@ class SafetyFilter:
     def save(self, path: PathLike) -> None:
         """Write what was learned, atomically, as JSON."""
         learner, standing = self.learner, saved_standing(self.guarantee, self.engine.flags.item())
-        model_file.write(path, learner.spec, learner.predictor.describe(learner.spec) | standing)
+        model_file.write(path, learner.spec, self.engine.learned(learner.spec) | standing)
 
     def load(self, path: PathLike) -> None:
         """Go on from a saved model, to which a seeded reset then returns. Nothing is planned."""
         with model_file.reading(path, self.learner.spec) as document:
             model = self.learner.model_from(document)
+            self.engine.adopt(document)
         copy_arrays(self.learner.model, model)
         self._loaded, self._has_run, self._tuned_at = document, False, -1
         self.plans["remaining"] = 0.0
@@ -380,15 +381,11 @@ class SafetyFilter:
         if self._has_run and learner.predictor.bounded.coefficients["drift"].any():
             self.engine.flags[0] |= STALE
 
-    @property
-    def _past(self) -> Filter:
-        return self.engine._replace(predictor=self.engine.past)
-
     def _tube(self, action: Floats) -> list[Zonotope]:
         return self._sets(action, *map(int, self.judge(action[None].copy(), past=True)[0, 1:]))
 
     def _sets(self, action: Floats, steps: int, ending: int, turn: int) -> list[Zonotope]:
-        engine, past, sets = self._past, self.engine.past, []
+        engine, past, sets = self.engine.recalled(), self.engine.past, []
         width = past.start(past.point, past.spread)
         for step in range(steps):
             engine.load_step(action, ending if step < turn else min(ending, FALLBACK), step, width)
