@@ -13,6 +13,7 @@ from zrls_gym.logs.source import own_spec
 from zrls_gym.logs.steps import SKIPPED
 from zrls_gym.spec.schema import MAX_HORIZON
 from zrls_gym.tools.arguments import picture_path
+from zrls_gym.tools.pictures import unit_text
 from zrls_gym.tools.scoring.replaying import Score, replay
 from zrls_gym.tools.scoring.suggest import check_target
 
@@ -116,11 +117,11 @@ def _show(score: Score) -> None:
         ["steps ahead", "coverage", "predictions", "misses"],
         [[k, f"{hit / n:.2%}" if n else "-", f"{n:,}", f"{n - hit:,}"] for k, (hit, n) in counts],
     )
-    widths, units = score.half_width.items(), score.details.spec.units
+    widths, spec = score.half_width.items(), score.details.spec
     print_table(
         "One step ahead",
         ["state", "median half-width"],
-        [[name, f"{width:.3g} {units.get(name, '')}".strip()] for name, width in widths],
+        [[name, f"{width:.3g} {unit_text(spec, name)}".strip()] for name, width in widths],
     )
     left_out = {SKIPPED[key]: count for key, count in score.skipped.items()}
     left_out["warm-up steps, with no prediction"] = score.warm_up

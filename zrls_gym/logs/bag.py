@@ -1,11 +1,13 @@
 """Reading ROS 1 bags, ROS 2 bags and MCAP files through rosbags, with no ROS installed."""
 
 import dataclasses
+import heapq
 import math
+import re
 from array import array
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from functools import cache, partial
 from pathlib import Path
 from typing import Any
@@ -49,8 +51,8 @@ def read_bag(
             f"--time {time!r} is not a clock of a bag: give stamp for the messages' own times, "
             "or bag for the times of recording"
         )
-    with _opened(paths) as reader:
-        parts = _Bag(reader, paths[0]).read(spec, columns, use_stamps=time != RECORDED)
+    with _opened(paths) as bag:
+        parts = bag.read(spec, columns, use_stamps=time != RECORDED)
     return merge_parts(parts)._replace(other_clock=STAMPS[0] if time == RECORDED else RECORDED)
 
 
@@ -60,9 +62,8 @@ def recordings(paths: Sequence[Path]) -> list[list[Path]]:
         return [[path] for path in paths]
     runs: list[tuple[list[Path], int, int, set[str]]] = []
     for path in paths:
-        with _opened([path]) as reader:
-            start, end = reader.start_time, reader.end_time
-            topics = {name for name, info in reader.topics.items() if info.msgcount}
+        with _opened([path]) as bag:
+            start, end, topics = bag.start, bag.end, {*bag.topics}
         topics -= {_SIMULATED, "/rosout", "/rosout_agg", "/tf", "/tf_static", "/parameter_events"}
         for k, (files, first, last, held) in enumerate(runs):
             follows = abs(start - last) < _MAX_SEAM and start > (first + last) / 2
@@ -76,33 +77,49 @@ def recordings(paths: Sequence[Path]) -> list[list[Path]]:
 
 
 @cache
-def _standard_types() -> Any:
-    """Return the definitions that serve bags from before ROS 2 Iron, which hold none."""
+def _types(kind: str, form: str, definition: str) -> Any:
+    """Return the types of a definition. Bags from before ROS 2 Iron hold none."""
     typesys = require("rosbags.typesys", "logs")
-    store = typesys.get_typestore(typesys.Stores.ROS2_HUMBLE)
-    for name, text in _ACKERMANN.items():
-        store.register(typesys.get_types_from_msg(text, name))
+    if form == "IDL":
+        files = re.split(r"(?m)^={80}\nIDL: .*\n", definition)
+        parsed = [typesys.get_types_from_idl(text) for text in files if text.strip()]
+    else:
+        texts = {kind: definition} if form == "MSG" else _ACKERMANN
+        parsed = [typesys.get_types_from_msg(text, name) for name, text in texts.items()]
+    store = typesys.get_typestore(typesys.Stores["ROS2_HUMBLE" if form == "NONE" else "EMPTY"])
+    store.register({name: fields for types in parsed for name, fields in types.items()})
     return store
 
 
 @contextmanager
-def _opened(paths: Sequence[Path]) -> Iterator[Any]:
-    highlevel = require("rosbags.highlevel", "logs")
+def _opened(paths: Sequence[Path]) -> Iterator["_Bag"]:
+    version = require("rosbags.rosbag1" if paths[0].suffix == ".bag" else "rosbags.rosbag2", "logs")
     mend = "if recording was cut short, run rosbag reindex, ros2 bag reindex or mcap recover"
-    with (
-        reading(paths[0], "a bag", mend),
-        highlevel.AnyReader(list(paths), default_typestore=_standard_types()) as reader,
-    ):
-        yield reader
+    with reading(paths[0], "a bag", mend), ExitStack() as stack:
+        yield _Bag([stack.enter_context(version.Reader(path)) for path in paths], paths[0])
 
 
 class _Bag:
-    def __init__(self, reader: Any, path: Path) -> None:
-        self.reader, self.path = reader, path
-        self.topics = {name: info for name, info in reader.topics.items() if info.msgcount}
+    """The files of one recording.
+
+    A definition is parsed only if its topic is read, since some, such as a service's, cannot be.
+    """
+
+    def __init__(self, readers: Sequence[Any], path: Path) -> None:
+        self.path = path
+        self.start = min(reader.start_time for reader in readers)
+        self.end = max(reader.end_time for reader in readers)
+        self.topics: dict[str, list[tuple[Any, Any]]] = defaultdict(list)
+        """Each topic's connections, beside their files."""
+        for reader in readers:
+            for connection in (each for each in reader.connections if each.msgcount):
+                self.topics[connection.topic].append((reader, connection))
 
     def read(self, spec: Spec, columns: Mapping[str, str], use_stamps: bool) -> list[Part]:
-        types = {name: str(info.msgtype).rpartition("/")[2] for name, info in self.topics.items()}
+        types = {
+            name: held[0][1].msgtype.rpartition("/")[2]
+            for name, held in sorted(self.topics.items())
+        }
         topics = {
             name: Topic(
                 _KINDS.get(kind, ""), f"{name} ({kind})", cache(partial(self._fields, name))
@@ -114,13 +131,13 @@ class _Bag:
         headers = dict(zip(names, map(".".join, found), strict=True))
         check_distinct(self.path, headers)
         used = dict.fromkeys(topic for topic, _ in found)
-        check_size(self.path, sum(self.topics[topic].msgcount for topic in used), len(names))
+        check_size(self.path, self._count(*used), len(names))
         parts = []
         for topic in used:
             fields = {i: field for i, (source, field) in enumerate(found) if source == topic}
             parts.append(self._part(topic, fields, use_stamps))
         if use_stamps and types.get(_SIMULATED) == "Clock" and all(p.stamps is None for p in parts):
-            check_size(self.path, self.topics[_SIMULATED].msgcount, len(names))
+            check_size(self.path, self._count(_SIMULATED), len(names))
             parts.append(self._part(_SIMULATED, {}, use_stamps))
         parts[0].log.notes.extend(
             f"{name} is read from {to!r}" for name, to in headers.items() if columns.get(name) != to
@@ -130,22 +147,26 @@ class _Bag:
     def _fields(self, topic: str) -> list[str]:
         return list(_numeric_fields(next(self._messages(topic))[1]))
 
+    def _count(self, *topics: str) -> int:
+        return sum(connection.msgcount for topic in topics for _, connection in self.topics[topic])
+
     def _messages(self, topic: str) -> Iterator[tuple[int, Any]]:
-        kind, decode = self.topics[topic].msgtype, self.reader.deserialize
-        if kind and kind not in self.reader.typestore.fielddefs:
-            if kind not in _standard_types().fielddefs:
+        streams = (reader.messages([connection]) for reader, connection in self.topics[topic])
+        for connection, recorded, data in heapq.merge(*streams, key=lambda message: message[1]):
+            kind = connection.msgtype
+            store = _types(kind, connection.msgdef.format.name, connection.msgdef.data)
+            if kind not in store.fielddefs:
                 raise InputError(
                     f"{self.path} holds no definition of {kind}, the type of {topic!r}: "
                     "convert it to MCAP with ros2 bag convert where that type is installed, "
                     "or export the topic as CSV"
                 )
-            decode = _standard_types().deserialize_cdr
-        for connection, recorded, data in self.reader.messages(self.topics[topic].connections):
-            yield recorded, decode(data, connection.msgtype)
+            decode = store.deserialize_ros1 if self.path.suffix == ".bag" else store.deserialize_cdr
+            yield recorded, decode(data, kind)
 
     def _part(self, topic: str, fields: Mapping[int, str], use_stamps: bool) -> Part:
         """Return a topic's values, with their times of recording and any stamps."""
-        flat, start, first, paths = array("d"), self.reader.start_time, 0.0, []
+        flat, start, first, paths = array("d"), self.start, 0.0, []
         offered = self._fields(topic)
         sizes = [4 if _is_heading(field, offered) else 1 for field in fields.values()]
         for field, size in zip(fields.values(), sizes, strict=True):
@@ -178,7 +199,7 @@ def _numeric_fields(message: Any, prefix: str = "") -> Iterator[str]:
         yield f"{prefix}yaw"
     for field in dataclasses.fields(message):
         value, path = getattr(message, field.name), prefix + field.name
-        if field.name in ("header", "covariance") or field.name.isupper():
+        if field.name in ("header", "covariance"):
             continue
         if isinstance(value, int | float):
             yield path

@@ -11,6 +11,8 @@ import numpy as np
 
 from zrls_gym._base.arrays import Floats
 
+GUESSED = ", which is a guess"
+
 _MISSING = frozenset({"", "-", "--", "?", "na", "n/a", "nan", "none", "null"})
 _BOOLEANS = {"false": 0.0, "true": 1.0}
 _NUMBER = re.compile(r"[-+\u2212]?(\d[\d.,]*|[.,]\d+)([eE][-+]?\d+)?")
@@ -33,15 +35,19 @@ _DATES = (
     *("%d %b %Y", "%d %b %y", "%b %d %Y", "%d %B %Y", "%B %d %Y"),
 )
 _EPOCH = datetime(1970, 1, 1).toordinal()
+_SECOND = r" ?(s|se[ck]s?|se[ckg][ou]nd[a-z]*)"
+# Each unit's seconds, and its spellings. Those under a second count anywhere in a header.
 _UNITS = {
-    "nanoseconds": (1e-9, "ns nsec nsecs nanos nanosec"),
-    "microseconds": (1e-6, "us μs usec micros"),
-    "milliseconds": (1e-3, "ms msec millis"),
-    "seconds": (1.0, "s sec secs"),
-    "minutes": (60.0, "min mins"),
-    "hours": (3600.0, "h hr hrs"),
-    "days": (86400.0, "d day"),
+    "nanoseconds": (1e-9, rf"n(ano)?{_SECOND}( .*)?"),
+    "microseconds": (1e-6, rf"(u|μ|mi[ck]ro){_SECOND}( .*)?"),
+    "milliseconds": (1e-3, rf"m(il+i)?{_SECOND}( .*)?"),
+    "seconds": (1.0, _SECOND),
+    "minutes": (60.0, r"min(s|ut[a-z]*)?"),
+    "hours": (3600.0, r"h|hrs?|hours?"),
+    "days": (86400.0, r"(?<!of )(d|days?|date ?num)"),
 }
+_DAY_NUMBERS = ((7.1e5, 7.5e5), (3e4, 5.5e4))  # of this era, in MATLAB and in spreadsheets
+_LOGGED_MINUTES = (1, 2, 5, 10, 15, 20, 30, 60)
 
 
 def is_number(cell: str) -> bool:
@@ -184,27 +190,35 @@ class Times:
 def in_seconds(times: Floats, label: str) -> tuple[Floats, str]:
     """Return a column of numbers as seconds from its first, and its unit, which `label` may name.
 
-    Otherwise the unit is the one that makes them a Unix time of this era; else nanoseconds if
-    rows are a million or more apart; else seconds.
+    Otherwise the unit is the one that makes them a date of this era: a Unix time, or a count of
+    days. Failing that it is seconds. If rows lie 1,000 or more apart, it is marked `GUESSED`.
 
     >>> in_seconds(np.array([1.7e12, 1.7e12 + 100]), "stamp")[1]
     'milliseconds'
     """
     known = times[np.isfinite(times)]
-    steps = np.abs(np.diff(known))
     if not len(known):
         return times, "seconds"
-    step, size = np.median(steps[steps > 0]) if steps.any() else 0.0, np.median(known)
-    spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", unicodedata.normalize("NFKC", label))
-    words = re.findall(r"[^\W\d_]+", spaced.lower())
+    steps = np.abs(np.diff(known))
+    step = float(np.median(steps[steps > 0])) if steps.any() else 0.0
+    size = float(np.median(known))
+    spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", unicodedata.normalize("NFKC", label[-200:]))
+    words = " ".join(re.findall(r"[^\W\d_]+", spaced.lower()))
+    start = r"(\b|(?<=time)|(?<=stamp)|(?<=^t))"
+    # As seconds, a step of days would be too short for a log, or an odd one.
+    in_days = 0 < step < 5e-4 or np.isclose(1440 * step, _LOGGED_MINUTES, rtol=1e-3).any()
     units = [
-        *(unit for unit, (_, short) in _UNITS.items() if {unit, *short.split()} & {*words[-1:]}),
-        *(unit for unit, (s, _) in _UNITS.items() if 9e8 < size * s < 4e9 and step * s < 1e3),
-        "nanoseconds" if step >= 1e6 else "seconds",
+        *(unit for unit, (_, spelt) in _UNITS.items() if re.search(f"{start}({spelt})$", words)),
+        *(u for u, (s, _) in _UNITS.items() if s <= 1 and 9e8 < size * s < 4e9 and step * s < 1e6),
+        *("days" for low, high in _DAY_NUMBERS if in_days and low < size < high),
     ]
-    return (times - known[0]) * _UNITS[units[0]][0], units[0]
+    # PX4's `timestamp` counts microseconds since boot, and ROS counts nanoseconds.
+    stamped = step >= 1e3 and "stamp" in words
+    guess = "nanoseconds" if step >= 1e6 else "microseconds" if stamped else "seconds"
+    unit = units[0] if units else guess
+    return (times - known[0]) * _UNITS[unit][0], unit + GUESSED * (not units and 1e3 <= step < 1e6)
 
 
 def seconds_in(unit: str) -> float:
     """Return the length of a unit that `in_seconds` has named."""
-    return _UNITS[unit][0]
+    return _UNITS[unit.removesuffix(GUESSED)][0]

@@ -15,7 +15,8 @@ PLAIN, CUSTOMARY, LOOSE, STAMP = range(4)
 """How a header names a clock: as "time", as "t" or the like, as "lap time", or as ROS's stamp."""
 
 _CLOCKS = re.compile(
-    r"%?(t|time|timestamp|stamp|date|datetime)(s|sec|ms|us|ns)?|sec(ond)?s|millis|micros|tout"
+    r"%?(t|time|timestamp|stamp|date|datetime)(s|sec|ms|us|ns)?"
+    r"|(milli|micro)?sec(ond)?s|millis|micros|tout|datenum"
 )
 _MAX_CANDIDATES = 8
 _MAX_SLIP = 0.5  # seconds

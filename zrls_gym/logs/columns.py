@@ -113,7 +113,7 @@ class _Search:
             [c for sheet in self._sheets for c in self._offered[sheet]],
             dotted(header),
         )
-        found = [column for column in offered if _ends_in(column.header, ending)]
+        found = [column for column in offered if ends_in(column.header, ending)]
         if header in ("x", "y", "z", "w"):
             # A bare axis is no part of a twist or of a quaternion.
             found = [
@@ -177,7 +177,7 @@ def _only(found: Sequence[Column], header: str, option: str) -> Column | None:
     return found[0] if found else None
 
 
-def _ends_in(header: str, ending: str) -> bool:
+def ends_in(header: str, ending: str) -> bool:
     """Say whether a header is a path with this end. That of "Supply/V" is a unit."""
     is_path = re.fullmatch(r"(/|[^./]*(\.|\[\d+\]))(\[\d+\]|[^\s\[])*", header)
     return bool(is_path) and f".{_path(header)}".endswith(f".{ending}")

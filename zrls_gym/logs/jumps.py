@@ -72,7 +72,9 @@ def find_jumps(
             soon = lag + _RESPONSE if rare else 0
             real |= _responses(firsts, lasting, sudden[:, i], times, sizes, soon)
         if foreseen and not real.all():
-            real |= foreseen(i, sudden[:, i])[firsts] & ~_returns(events, states[:, i])
+            real |= foreseen(i, sudden[:, i])[firsts]
+        # The way back from a jump is a jump, whatever happened meanwhile.
+        real[1:] &= real[:-1] | ~_returns(events, states[:, i])[1:]
         for event in (event for event, kept in zip(events, real, strict=True) if kept):
             jumps[event.first : event.last + 1, i] = False
     return jumps
@@ -182,7 +184,8 @@ def _responses(
             # A single instance will do for the first lasting change after its cause.
             single = lasting[k] and (k == 0 or firsts[k - 1] < times[cause])
             shown = seen.sum() >= max(2 - single, len(seen) / 3)
-            if wait < soon or shown:
+            # What comes straight back is no answer to an input whose like changes go unanswered.
+            if shown or (wait < soon and (lasting[k] or len(seen) < _HABIT)):
                 responses[k] = True
                 break
     return responses

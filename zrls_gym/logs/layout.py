@@ -31,6 +31,7 @@ _NOT_TEXT = {
     b"#ROSBAG": "a ROS 1 bag: end its name with .bag",
     b"\x89MCAP": "an MCAP file: end its name with .mcap",
 }
+_QUOTED = re.compile(r'(?<![^,;|\t\n]) ?"(?:[^"]|""){0,500}"(?![^,;|\t\n])')
 _UNIT = re.compile(r"[(\[][^()\[\]]*[)\]]\s*$")
 
 
@@ -117,7 +118,11 @@ def folded(header: str, unit: bool = True) -> str:
 
 
 def _lines(head: bytes, encoding: str) -> list[str]:
-    return re.split(r"\r\n|\r|\n", head.decode(encoding, errors="replace"))[:MAX_PREAMBLE]
+    """Return the first lines. A row with a wrapped cell stands whole on the last of its own."""
+    lines = re.split(r"\r\n|\r|\n", head.decode(encoding, errors="replace").lstrip("\ufeff"))
+    text = _QUOTED.sub(lambda cell: cell[0].replace("\n", "\r"), "\n".join(lines[:MAX_PREAMBLE]))
+    rows = ("\n" * row.count("\r") + row.replace("\r", " ") for row in text.split("\n"))
+    return "\n".join(rows).split("\n")
 
 
 def _best_layout(lines: list[str], encoding: str, wanted: Sequence[str]) -> tuple[int, Layout]:
@@ -126,7 +131,14 @@ def _best_layout(lines: list[str], encoding: str, wanted: Sequence[str]) -> tupl
         separator: find_header([_split(line, separator) for line in lines], wanted)
         for separator in _SEPARATORS
     }
-    separator = max(readings, key=lambda key: readings[key][0])
+
+    def merit(separator: str) -> tuple[int, ...]:
+        (found, fits, numbers, as_wide, words), layout = readings[separator]
+        # Names and notes may hold spaces, so a real separator that makes a table comes first.
+        real = found and numbers and separator[0] != SPACES and (as_wide or all(layout.headers))
+        return found, bool(real), fits, numbers, as_wide, words
+
+    separator = max(readings, key=merit)
     (found, *_), layout = readings[separator]
     return found, layout._replace(encoding=encoding, separator=separator[0])
 

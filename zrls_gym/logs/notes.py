@@ -26,6 +26,8 @@ SAME_RATE = 0.1
 TOLERATED = 0.05
 """The share of a log that may be lost without a note."""
 
+_WORTH_RESAMPLING = 1 / 8  # of the usable steps, which a longer step must leave to be advised
+
 
 def counted(skipped: Mapping[str, int]) -> str:
     """Return the counts that are not zero, for a message.
@@ -57,10 +59,14 @@ def mends_for(gaps: Floats, step: float, duration: float, other_clock: str) -> d
     # A few long pauses should not set the step.
     bridged = gaps[gaps <= 4 * np.median(gaps)] if len(gaps) else gaps
     dt = _rounded_up(max(2.002 * bridged.max(initial=0.0), 1.2 * step))
-    pauses = len(gaps) - int((gaps <= dt / 2).sum())
+    pauses = gaps[gaps > dt / 2]
     resample = f"--dt {dt:g} keeps the uneven steps, by resampling them"
-    if pauses:
-        resample += f", all but the longest {pauses:,}"
+    if len(pauses):
+        resample += f", all but the longest {len(pauses):,}"
+    # A stretch loses half a step at its end.
+    left = (duration - pauses.sum()) / dt - len(pauses) / 2
+    if left < _WORTH_RESAMPLING * (duration - gaps.sum()) / step:
+        resample = "no option keeps the gaps, since a step that spans them would leave too few"
     return {
         **dict.fromkeys(("gaps", "short_steps"), resample if dt < duration / 2 else reclock),
         **dict.fromkeys(("clock_resets", "repeated_stamps"), reclock),

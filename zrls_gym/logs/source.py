@@ -3,7 +3,7 @@
 import re
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 from typing import TypeAlias
 
@@ -31,7 +31,14 @@ Run: TypeAlias = dict[str, Column]
 
 
 def _text(path: Path, wanted: Sequence[str]) -> list[Sheet]:
-    return [TextSheet(path, wanted)]
+    """Open a file whose suffix says little: JSON Lines are often named .log or .txt."""
+    with path.open("rb") as file:
+        is_json = re.match(rb'[\s\0\x80-\xff]*\{[\s\0]*"', file.read(256))
+    return [(JsonSheet if is_json else TextSheet)(path, wanted)]
+
+
+def _words(sheet: Sheet, part: slice) -> object:
+    return (*re.split(r"[-_. ]", sheet.path.stem)[part],)
 
 
 _BAG_INDEX = "metadata.yaml"
@@ -42,15 +49,14 @@ _FORMATS: dict[str, Opener] = {
     ".npz": npz_sheets,
     ".mat": mat_sheets,
 }
-# What the tables of one run may share: a folder, a file, a number, or all but a word of the name.
+# What the tables of one run may share: a folder, a file, a number, or one end of the name.
 _RUN_KEYS: tuple[Callable[[Sheet], object], ...] = (
     lambda sheet: sheet.path.parent,
     lambda sheet: sheet.path,
     lambda sheet: (*re.findall(r"\d+", f"{sheet.path.stem} {sheet.title}"),),
     lambda sheet: sheet.path.stem,
-    lambda sheet: (*re.split(r"[-_. ]", sheet.path.stem)[:1],),
-    lambda sheet: (*re.split(r"[-_. ]", sheet.path.stem)[:-1],),
-    lambda sheet: (*re.split(r"[-_. ]", sheet.path.stem)[1:],),
+    *(partial(_words, part=slice(count)) for count in (*range(1, 13), -1)),
+    *(partial(_words, part=slice(count, None)) for count in (1, *range(-6, 0))),
 )
 
 
@@ -117,15 +123,20 @@ def _table_runs(
         partial_sheets += [] if whole else sheets
     if not partial_sheets:
         return runs, unread
-    together = _tried(find, partial_sheets)
-    for key in _RUN_KEYS:
+    attempt = cache(partial(_tried, find))
+
+    def grouped(key: Callable[[Sheet], object]) -> tuple[list[Run], dict[Path, InputError]]:
         groups = defaultdict(list)
         for sheet in partial_sheets:
             groups[key(sheet)].append(sheet)
-        tried = [(_tried(find, group), group) for group in groups.values() if len(groups) > 1]
-        if len(whole := [run for run, _ in tried if isinstance(run, dict)]) > 1:
-            faults = {s.path: e for e, group in tried if not isinstance(e, dict) for s in group}
-            return runs + whole, faults | unread
+        tried = [(attempt((*group,)), group) for group in groups.values()]
+        faults = {s.path: e for e, group in tried if not isinstance(e, dict) for s in group}
+        return [run for run, _ in tried if isinstance(run, dict)], faults
+
+    whole, faults = max(map(grouped, _RUN_KEYS), key=lambda found: len(found[0]))
+    if len(whole) > 1:
+        return runs + whole, faults | unread
+    together = attempt((*partial_sheets,))
     if isinstance(together, dict):
         return [*runs, together], unread
     return runs, {sheet.path: together for sheet in partial_sheets} | unread
@@ -156,7 +167,9 @@ def _files(paths: Sequence[Path]) -> list[Path]:
                 f"{path} holds no table, bag or run folder: name a file; it holds "
                 f"{listing([file.name for file in sorted(path.iterdir())], 12) or 'nothing'}"
             )
-    return list(files.values())
+    # `rosbag reindex` and `compress` leave the original beside the bag that they write.
+    backups = {file.with_suffix(".orig.bag") for file in files if file.suffix == ".bag"}
+    return [file for resolved, file in files.items() if resolved not in backups]
 
 
 def _held(path: Path, depth: int) -> Iterator[Path]:

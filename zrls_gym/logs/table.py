@@ -11,9 +11,9 @@ import numpy as np
 from zrls_gym._base.arrays import Bools, Floats
 from zrls_gym._base.errors import InputError
 from zrls_gym.logs import clocks
-from zrls_gym.logs.cells import Numbers, Times, in_seconds, is_label, seconds_in
+from zrls_gym.logs.cells import GUESSED, Numbers, Times, in_seconds, is_label, seconds_in
 from zrls_gym.logs.clocks import Clock
-from zrls_gym.logs.columns import Column, describe, missing, named_column
+from zrls_gym.logs.columns import Column, describe, ends_in, missing, named_column
 from zrls_gym.logs.formats.sheet import Row, Sheet
 from zrls_gym.logs.formats.text import MAX_BYTES, MAX_LINE, TextSheet
 from zrls_gym.logs.layout import matching
@@ -65,6 +65,13 @@ def read_columns(found: Mapping[str, Column], asked: Mapping[str, str], time: st
     return log._replace(notes=notes + log.notes)
 
 
+def _clock_column(sheet: Sheet, header: str) -> Column | None:
+    """Return the column with this header, or else the one whose path ends in it."""
+    ends = [name for name in sheet.headers if ends_in(name, dotted(header))]
+    exact = named_column([sheet], header, "--time HEADER")
+    return exact or (named_column([sheet], ends[0], "--time HEADER") if len(ends) == 1 else None)
+
+
 class _Table:
     """Reads one sheet. Each column that may be the clock is read, and judged at the end."""
 
@@ -73,7 +80,7 @@ class _Table:
         self.places = [place for place, column in enumerate(columns) if column.sheet is sheet]
         self.columns = [columns[place] for place in self.places]
         self.used = [i for column in self.columns for i in column.cells]
-        self.is_guess, self.has_named_clock = True, False
+        self.is_guess, self.has_named_clock, self.stated_unit = True, False, ""
         self.clocks = self._find_clocks(time)
         self.numbers = {i: Numbers() for i in self.used}
         self.times = {
@@ -119,8 +126,14 @@ class _Table:
         found = [] if time == NO_CLOCK else clocks.candidates(self.headers, self.used)
         if time in (None, NO_CLOCK):
             return found
-        header = str(time).removeprefix(f"{self.sheet.title}.")
-        column = named_column([self.sheet], header, "--time HEADER")
+        header = str(time)
+        if self.sheet.title:  # the clock of runs(1) stands for that of every run
+            title = re.escape(re.sub(r"\(\d+\)$", "", self.sheet.title))
+            header = re.sub(rf"^{title}(\(\d+\))?\.", "", header)
+        column = _clock_column(self.sheet, header)
+        if not column and (stated := re.fullmatch(r"(.+?) *[(\[](\w+)[)\]]", header)):
+            column = _clock_column(self.sheet, stated[1])
+            self.stated_unit = stated[2] if column else ""
         named = [Clock(clocks.PLAIN, column.header, column.cells)] if column else []
         if not named and time in (*STAMPS, RECORDED):
             self.has_named_clock = bool(found)
@@ -156,7 +169,10 @@ class _Table:
             )
         for i in self.faults.keys() & clock.cells:
             raise self.faults[i]
-        if (self.is_guess and clock.header != "time") or unit not in ("seconds", "dates"):
+        if unit.endswith(GUESSED):
+            mend = f'name its unit, as in --time "{clock.header:.80} (ms)"'
+            log.notes.append(f"warning: time is read from {clock.header!r}, as {unit}: {mend}")
+        elif (self.is_guess and clock.header != "time") or unit not in ("seconds", "dates"):
             log.notes.append(f"time is read from {clock.header!r}, as {unit}")
         stamps = [own for other, own, *_ in fit[1:] if other.rank == clocks.STAMP]
         whole = len(stamps) == 1 and np.isfinite(stamps[0]).sum() == len(time)
@@ -172,7 +188,8 @@ class _Table:
             return first[:rows] - origin + 1e-9 * finer[0][:rows], origin, "seconds"
         if self.times[clock.cells[0]].dated:
             return first - origin, origin, "dates"
-        time, unit = in_seconds(first, f"{clock.header} {self.units[clock.cells[0]]}")
+        label = self.stated_unit or f"{clock.header} {self.units[clock.cells[0]]}"
+        time, unit = in_seconds(first, label)
         return time, origin * seconds_in(unit), unit
 
     def _data_rows(self) -> Iterator[Row]:

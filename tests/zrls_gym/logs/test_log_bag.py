@@ -273,3 +273,38 @@ def test_without_rosbags_the_extra_is_named(bag, monkeypatch):
     monkeypatch.setitem(sys.modules, "rosbags.highlevel", None)
     with pytest.raises(MissingExtraError, match=r"\.\[logs\]"):
         steps_of(bag)
+
+
+def test_the_original_beside_a_reindexed_bag_is_not_a_second_run(tmp_path):
+    path = Recorder("bag").add_poses().save(tmp_path)
+    path.with_suffix(".orig.bag").write_bytes(path.read_bytes())
+    assert_is_the_drive(steps_of(tmp_path))
+    assert_is_the_drive(steps_of(sorted(tmp_path.iterdir())))
+
+
+def test_a_field_in_capitals_is_read_and_a_constant_is_not(tmp_path):
+    recorder = Recorder("bag").add_poses()
+    recorder.define("rig/msg/Motor", "uint8 IDLE=0\nfloat64 PWM\nfloat64 Steer")
+    for k in range(20):
+        message = recorder.make("rig/Motor", k, -k)
+        recorder.messages.append((START + 2 * k * TICK + 10**6, "/motor", message))
+    path = recorder.write(tmp_path)
+    assert_is_the_drive(steps_of(path, speed="/motor.PWM", steer="/motor.Steer"))
+    with pytest.raises(InputError, match=r"its fields are 'PWM', 'Steer'$"):
+        steps_of(path, speed="/motor.IDLE")
+
+
+def test_a_service_s_events_do_not_hide_the_other_topics(tmp_path):
+    recorder, path = Recorder("mcap").add_poses().add_twists(), tmp_path / "drive"
+    with rosbag2.Writer(path, version=8, storage_plugin=rosbag2.StoragePlugin.MCAP) as writer:
+        kind, text = "rig/srv/Add_Event", "int64 a\nint64 b\n---\nint64 sum\n"
+        event = writer.add_connection("/add/_service_event", kind, msgdef=text, rihs01="RIHS01_0")
+        writer.write(event, START, bytes(24))
+        topics = {}
+        for recorded, topic, message in sorted(recorder.messages, key=lambda row: row[0]):
+            kind = message.__msgtype__
+            if topic not in topics:
+                topics[topic] = writer.add_connection(topic, kind, typestore=recorder.store)
+            writer.write(topics[topic], recorded, recorder.store.serialize_cdr(message, kind))
+    assert_is_the_drive(steps_of(path))
+    assert_is_the_drive(steps_of(next(path.glob("*.mcap"))))

@@ -258,3 +258,13 @@ def test_a_folder_with_no_log_or_too_many_is_refused(monkeypatch):
         save(f"{name}.csv", {"x": K, "u": 1})
     with pytest.raises(InputError, match="over 1 files"):
         steps_of(".")
+
+
+@pytest.mark.parametrize(
+    "flights", [("log_F1", "log_F2"), ("10_20_30", "10_25_00", "11_0_0", "12_0_0")]
+)
+def test_flights_are_told_apart_by_how_their_names_begin(flights):
+    for flight in flights:
+        save(f"logs/{flight}_attitude_0.csv", {"time": K, "x": K})
+        save(f"logs/{flight}_motor_controls_0_0.csv", {"time": K, "u": K})
+    assert steps_of("logs").joined.sum() == 40 * len(flights)

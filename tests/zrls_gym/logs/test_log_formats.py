@@ -1,5 +1,6 @@
 import io
 import json
+import re
 import struct
 import sys
 import zipfile
@@ -146,6 +147,48 @@ def test_sheets_and_structs_are_runs_or_parts_of_one(tmp_path, as_csv):
     for suffix in ("xlsx", "mat"):
         assert figures(tmp_path / f"parts.{suffix}")[2:] == as_csv[2:]
         assert figures(tmp_path / f"runs.{suffix}")[4] == 2 * as_csv[4]
+
+
+@pytest.mark.parametrize("rows_kept", [len(K), 50])
+@pytest.mark.parametrize("layout", ["array", "structs", "nested", "nested array"])
+def test_the_clock_of_many_runs_can_be_named(tmp_path, layout, rows_kept):
+    first = {name.replace("time", "zeit"): column for name, column in LOG.items()}
+    second = {name: column[:rows_kept] for name, column in first.items()}
+    content = {"runs": [first, second]} if "array" in layout else {"run1": first, "run2": second}
+    savemat(tmp_path / "log.mat", {"data": content} if "nested" in layout else content)
+    for name in ["zeit", *["runs(1).zeit", "runs.zeit"] * (layout == "array")]:
+        steps = read_log(tmp_path / "log.mat", SPEC, time=name)
+        assert (steps.dt, len(steps.states)) == (0.125, len(K) + rows_kept - 2)
+
+
+def test_a_matrix_that_is_not_used_is_not_unpacked(tmp_path, monkeypatch, as_csv):
+    savemat(tmp_path / "log.mat", LOG | {"camera": np.zeros((9000, 3))}, do_compression=True)
+    monkeypatch.setattr(sheet, "MAX_UNPACKED", 40_000)
+    assert figures(tmp_path / "log.mat") == as_csv
+
+
+@pytest.mark.filterwarnings("ignore:Stored array in format 3.0")
+def test_records_may_have_names_in_any_script(tmp_path, as_csv):
+    named = {name.replace("v", "скорость"): column for name, column in LOG.items()}
+    np.savez(tmp_path / "log.npz", log=records(named))
+    assert figures(tmp_path / "log.npz", "v=скорость") == as_csv
+
+
+@pytest.mark.parametrize(
+    ("result", "asks", "read"), [("", 1, False), ("0", 1, False), ("0", 0, True), ("2", 1, True)]
+)
+def test_formulas_that_were_never_calculated_are_refused(tmp_path, result, asks, read):
+    save_book(tmp_path / "new.xlsx", log=["xvu", *([k, k, "=B2*0"] for k in range(9))])
+    path = tmp_path / "log.xlsx"
+    with zipfile.ZipFile(tmp_path / "new.xlsx") as new, zipfile.ZipFile(path, "w") as saved:
+        for name in new.namelist():
+            text = re.sub("</f><v ?(/|></v)>", f"</f><v>{result}</v>", new.read(name).decode())
+            saved.writestr(name, text.replace('OnLoad="1"', f'OnLoad="{asks}"'))
+    if read:
+        assert read_log(path, SPEC).inputs.tolist() == [[float(result)]] * 8
+    else:
+        with pytest.raises(InputError, match="formulas of column 'u' were never calculated"):
+            read_log(path, SPEC)
 
 
 def test_json_lines_need_not_share_their_keys_and_may_be_cut(tmp_path):

@@ -121,6 +121,13 @@ def test_a_spike_is_told_from_the_responses_around_it():
     assert steps.jumps[0] == pytest.approx([4, -4], abs=0.02)
 
 
+@pytest.mark.parametrize("first", [497, 499, 501, 502])
+def test_both_edges_of_a_glitch_go_though_the_command_changes(first):
+    u = INPUTS["square wave"]
+    x = response(u, 0, 0.97) + noise() + 5 * ((first <= K) & (first + 4 > K))
+    assert dropped(x, u) == [first - 1, first + 3]
+
+
 def test_a_tracker_that_sends_zeros_time_and_again_is_no_plant():
     lost = K % 300 // 30 == 5
     assert dropped(np.where(lost, 0, 9 + np.sin(K / 30))) == np.flatnonzero(np.diff(lost)).tolist()

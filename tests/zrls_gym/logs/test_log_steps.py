@@ -186,6 +186,11 @@ def test_uneven_steps_come_with_a_dt_that_keeps_them(intervals):
     assert dt < 2.2 * intervals.max()
 
 
+def test_no_dt_is_advised_that_would_lose_more_than_the_gaps_do():
+    time = np.cumsum(np.append(np.ones(300), np.geomspace(2, 25, 30)))
+    assert "no option keeps the gaps" in loss_note(steps_of(time, time))
+
+
 def test_each_large_loss_names_the_option_that_keeps_it():
     silent = np.where((TICKS < 3) | (abs(TICKS - 50) < 10), np.nan, TICKS)
     assert re.match(r"22% .*--hold-inputs", loss_note(steps_of(TICKS, TICKS, silent)))

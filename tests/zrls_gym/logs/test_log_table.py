@@ -60,6 +60,12 @@ SAVED = {
     "NumPy's text": "# time x u\n0.0 1234.5 -0.25\n0.5 1235.5 0.5\n1.0 1236.25 1\n",
     "aligned text": "time (s)   x   u  run no\n 0 1234.5 -.25 1\n.5 1235.5 .5 1\n 1 1236.25 1 1\n",
     "uneven spaces": "time  x u\n0 1234.5  -.25\n.5 1235.5 .5\n1 1236.25 1\n",
+    "tabs among spaces": "time\trun no\tx\tu\tp\tnote\n"
+    + "".join(f"{k / 2}\t1\t{x}\t{u}\t7\tsteady 2\n" for k, (x, u) in enumerate(VALUES)),
+    "wrapped headers": f'Run 3\r\n"time\n(s)","x\r\n[m]",u,"a ""b""\n\nnote"\r\n{BODY}',
+    "JSON Lines": "".join(
+        f'{{"time": {k / 2}, "x": {x}, "u": {u}}}\n' for k, (x, u) in enumerate(VALUES)
+    ),
     "zeros from a power cut": CLEAN + "\0" * 4096,
 }
 
@@ -116,10 +122,40 @@ def test_every_clock_gives_seconds_across_midnight(read, clock):
 
 @pytest.mark.parametrize(
     ("head", "step"),
-    [("time (ms),x,u", 0.02), ("t_us,x,u", 2e-5), ("time,x,u\nmin,m,-", 1200), ("t,x,u", 20)],
+    [
+        *((f"{name},x,u", 0.02) for name in ("time (ms)", "time(millisecond)", "time [mSec]")),
+        *((f"{name},x,u", 0.02) for name in ("timems", "time (ms since boot)", "Milliseconds")),
+        *((f"{name},x,u", 2e-5) for name in ("t_us", "TimeUS", "time/µs", "time (micro-seconds)")),
+        *((f"{name},x,u", 20) for name in ("t", "time of day", "sim time (s)", "times")),
+        ("time,x,u\nmin,m,-", 1200),
+        ("time (hour),x,u", 72_000),
+    ],
 )
 def test_a_header_or_a_units_row_names_the_unit_of_time(read, head, step):
     assert np.diff(read(f"{head}\n0,1,0\n20,2,0\n").time) == pytest.approx([step])
+
+
+@pytest.mark.parametrize(
+    ("start", "apart", "seconds"),
+    [
+        *((day, s / 86400, s) for day in (739_000.5, 46_400.5) for s in (0.1, 20, 600, 3600)),
+        *((since, s, s) for since in (739_000, 400_000, 46_400) for s in (0.001, 0.01, 0.25)),
+    ],
+)
+def test_a_count_of_days_is_told_from_seconds_of_the_same_size(read, start, apart, seconds):
+    time = read("time,x,u\n" + "".join(f"{start + k * apart!r},{k},0\n" for k in range(9))).time
+    assert np.diff(time) == pytest.approx([seconds] * 8, rel=1e-3)
+
+
+@pytest.mark.parametrize(("header", "guess"), [("timestamp", 0.004), ("time", 4000)])
+def test_a_unit_that_is_a_guess_is_warned_of_and_can_be_named(read, header, guess):
+    content = f"{header},x,u\n" + "".join(f"{9_000_000 + 4000 * k},{k},0\n" for k in range(5))
+    guessed, named = read(content), read(content, f"{header} (ms)")
+    assert guessed.time[1] == pytest.approx(guess)
+    assert guessed.notes[0].startswith("warning: ")
+    assert f'--time "{header} (ms)"' in guessed.notes[0]
+    assert named.time[1] == 4
+    assert "warning" not in str(named.notes)
 
 
 @pytest.mark.parametrize("header", ["T", "solve time"])

@@ -1,6 +1,7 @@
 """Files of named arrays, as sheets, and NumPy's .npz among them. Nothing is ever unpickled."""
 
 import math
+import re
 import zipfile
 from collections import defaultdict
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
@@ -58,7 +59,21 @@ def array_sheets(
         length = lengths[column.length]
         struct = "" if length in loose else header.partition(".")[0]
         groups[struct, length][header.removeprefix(f"{struct}.")] = column
-    return [_ArraySheet(path, title, group, load, doubt) for (title, _), group in groups.items()]
+    return [
+        _ArraySheet(path, title, run, load, doubt)
+        for (title, _), group in groups.items()
+        for run in _numbered(group)
+    ]
+
+
+def _numbered(columns: dict[str, _Column]) -> list[dict[str, _Column]]:
+    """Split columns that all lie in numbered structs, such as run1.x and run2.x."""
+    structs: dict[str, dict[str, _Column]] = defaultdict(dict)
+    for header, column in columns.items():
+        if not (struct := re.match(r".*?\d\)?(?=\.\D)", header)):
+            return [columns]
+        structs[struct[0]][header] = column
+    return list(structs.values())
 
 
 def _columns(shapes: Mapping[str, tuple[int, ...]]) -> Iterator[tuple[str, _Column]]:
@@ -110,13 +125,15 @@ def npz_sheets(path: Path, wanted: Sequence[str]) -> list[Sheet]:
     with reading(path, "NumPy's arrays"), zipfile.ZipFile(path) as archive:
         for member in (name for name in archive.namelist() if name.endswith(".npy")):
             with archive.open(member) as file:
-                old = npy.read_magic(file) == (1, 0)
-                header = npy.read_array_header_1_0 if old else npy.read_array_header_2_0
+                version = npy.read_magic(file)[0]
+                header = npy.read_array_header_1_0 if version == 1 else npy.read_array_header_2_0
                 shape, _, dtype = header(file)
             pickled |= dtype.hasobject
             size = max(math.prod(shape) * dtype.itemsize, archive.getinfo(member).file_size)
             for field in () if dtype.hasobject else dtype.names or [""]:
                 part = dtype[field] if field else dtype
+                if version >= 3:  # as version 2, but its header is UTF-8
+                    field = field.encode("latin-1").decode()
                 if part.base.kind in KINDS:
                     name = f"{member.removesuffix('.npy')}.{field}".rstrip(".")
                     shapes[name], members[name] = (*shape, *part.shape), (member, field, size)

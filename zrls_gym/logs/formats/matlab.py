@@ -1,12 +1,14 @@
 """MATLAB's files: through SciPy up to version 7, and through h5py from 7.3."""
 
+import io
 import math
 import struct
 import zlib
 from collections.abc import Collection, Iterator, Sequence
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 from numpy.typing import NDArray
@@ -22,7 +24,7 @@ _DOUBT = " (MATLAB's tables and time series are not read: save plain arrays, or 
 _HDF5 = b"\x89HDF"
 _HEADER = 128  # bytes
 _MATRIX, _COMPRESSED = 14, 15  # types of element
-_PLAIN, _SPARSE, _OPAQUE = range(4, 16), 5, 17  # classes of matrix
+_PLAIN, _NUMERIC, _SPARSE, _OPAQUE = range(4, 16), range(6, 16), 5, 17  # classes of matrix
 _COMPLEX = 0x800
 
 
@@ -31,8 +33,8 @@ def mat_sheets(path: Path, wanted: Sequence[str]) -> list[Sheet]:
     with path.open("rb") as file:
         head = file.read(516)
     if _HDF5 not in (head[:4], head[512:]):
-        shapes = {name: array.shape for name, array in _load_classic(path).items()}
-        return array_sheets(path, shapes, lambda names: _load_classic(path), _DOUBT)
+        shapes = {name: array.shape for name, array in _load_classic(path, ()).items()}
+        return array_sheets(path, shapes, partial(_load_classic, path), _DOUBT)
     with reading(path, "a MAT-file"), require("h5py", "logs").File(path, "r") as file:
         shapes = {name: data.shape[::-1] for name, data in _datasets(file).items()}
     return array_sheets(path, shapes, partial(_load_hdf5, path), _DOUBT)
@@ -63,17 +65,20 @@ def _load_hdf5(path: Path, names: Collection[str]) -> Arrays:
         return {name: data[()].T for name, data in used.items()}
 
 
-def _load_classic(path: Path) -> Arrays:
+def _load_classic(path: Path, names: Collection[str]) -> Arrays:
+    """Return every array. A matrix that stands by itself is read only if it is among `names`."""
     from scipy.io import loadmat  # slow to load, and seldom needed
 
-    check_unpacked(path, path.stat().st_size)
-    with reading(path, "a MAT-file"):
-        data = memoryview(path.read_bytes())
-        if order := {b"IM": "<", b"MI": ">"}.get(bytes(data[_HEADER - 2 : _HEADER])):
-            _Survey(path, order, len(data)).walk(data[_HEADER:], 0)
-        del data
-        variables = loadmat(path, simplify_cells=True)
-        return dict(_leaves({k: v for k, v in variables.items() if not k.startswith("__")}, ""))
+    unread: Arrays = {}
+    with reading(path, "a MAT-file"), path.open("rb") as file:
+        head = file.read(_HEADER)
+        if order := {b"IM": "<", b"MI": ">"}.get(head[_HEADER - 2 :]):
+            data = b"".join([head, *_Survey(path, order).variables(file, names, unread)])
+        else:
+            check_unpacked(path, path.stat().st_size)
+            data = head + file.read()
+        variables = loadmat(io.BytesIO(data), simplify_cells=True)
+        return unread | dict(_leaves({k: v for k, v in variables.items() if k[:2] != "__"}, ""))
 
 
 def _leaves(value: object, name: str) -> Iterator[tuple[str, NDArray[Any]]]:
@@ -94,8 +99,38 @@ def _leaves(value: object, name: str) -> Iterator[tuple[str, NDArray[Any]]]:
 class _Survey:
     """Measures a version 5 file before SciPy reads it, which trusts every size that is stated."""
 
-    def __init__(self, path: Path, order: str, size: int) -> None:
-        self._path, self._order, self._size, self._arrays = path, order, size, 0
+    def __init__(self, path: Path, order: str) -> None:
+        self._path, self._order, self._size, self._arrays = path, order, 0, 0
+
+    def variables(self, file: BinaryIO, names: Collection[str], unread: Arrays) -> Iterator[bytes]:
+        """Yield each variable, once checked. A matrix not in `names` leaves only its shape."""
+        while tag := file.read(8):
+            kind, size = struct.unpack(f"{self._order}II", tag)
+            if file.tell() + size > self._path.stat().st_size:
+                raise ValueError("it is cut short or damaged")
+            head = file.read(min(size, 1024))
+            start = zlib.decompressobj().decompress(head, 512)[8:] if kind == _COMPRESSED else head
+            name, shape = self._matrix(start)
+            if name and name not in names:
+                unread[name] = np.broadcast_to(0.0, shape)
+                file.seek(size - len(head), io.SEEK_CUR)
+            else:
+                self._size += size
+                check_unpacked(self._path, self._size)
+                self.walk(memoryview(element := tag + head + file.read(size - len(head))), 0)
+                yield element
+
+    def _matrix(self, start: bytes) -> tuple[str, tuple[int, ...]]:
+        """Return the name and shape of a real matrix, or no name for anything else."""
+        with suppress(struct.error):
+            flags, _, _, length, rows, columns, word, long = struct.unpack_from(
+                f"{self._order}8I", start, 8
+            )
+            if flags & 0xFF in _NUMERIC and not flags & _COMPLEX and length == 8:
+                # A name of up to four letters lies within its tag.
+                name = start[36 : 36 + (word >> 16)] if word >> 16 else start[40 : 40 + long]
+                return name.decode("latin-1"), (rows, columns) if rows * columns > 1 else ()
+        return "", ()
 
     def walk(self, data: memoryview, depth: int) -> list[int]:
         """Check some elements, and return their types."""

@@ -70,7 +70,9 @@ def reading(path: Path, kind: str, mend: str = "save it again, or as CSV") -> It
     try:
         with warnings.catch_warnings(action="ignore"):
             yield
-    except (InputError, MissingExtraError, MemoryError, PermissionError):
+    except (InputError, MissingExtraError, PermissionError):
         raise
+    except MemoryError:
+        raise InputError(f"{path} does not fit in memory: save only the columns in use") from None
     except Exception as error:
         raise InputError(f"{path} cannot be read as {kind} ({error!s:.200}): {mend}") from error

@@ -1,5 +1,6 @@
 """Excel workbooks, through openpyxl. A formula gives the value that was saved with it."""
 
+import re
 import zipfile
 from collections.abc import Iterator, Sequence
 from contextlib import closing, contextmanager
@@ -21,14 +22,17 @@ def workbook_sheets(path: Path, wanted: Sequence[str]) -> list[Sheet]:
     sheets: list[Sheet] = []
     with _opened(path) as book:
         for page in book.worksheets:
-            page.reset_dimensions()  # some writers state them wrongly
-            rows = page.iter_rows(max_row=MAX_PREAMBLE, values_only=True)
-            head = [[as_cell(value).strip() for value in row] for row in rows]
+            head = [[as_cell(value).strip() for value in row] for row in _head(page)]
             if page.sheet_state == "visible" and any(map(any, head)):
                 sheets.append(_Worksheet(path, page.title, head, wanted))
     if not sheets:
         raise InputError(f"{path} is empty: record the log again")
     return sheets
+
+
+def _head(page: Any) -> list[tuple[Any, ...]]:
+    page.reset_dimensions()  # some writers state them wrongly
+    return list(page.iter_rows(max_row=MAX_PREAMBLE, values_only=True))
 
 
 class _Worksheet(Sheet):
@@ -43,7 +47,7 @@ class _Worksheet(Sheet):
     def rows(self, columns: Sequence[int]) -> Iterator[Row]:
         with _opened(self.path) as book:
             page = book[self.title]
-            page.reset_dimensions()
+            self._check_calculated(_head(page), columns)
             rows = page.iter_rows(self._first, max_col=len(self.headers), values_only=True)
             for number, row in enumerate(rows, self._first):
                 if number > MAX_ROWS:
@@ -51,9 +55,31 @@ class _Worksheet(Sheet):
                 if row.count(None) < len(row):
                     yield number, [as_cell(row[i]) for i in columns]
 
+    def _check_calculated(self, head: list[tuple[Any, ...]], columns: Sequence[int]) -> None:
+        """Refuse formulas that a program wrote, with no result or a 0 in place of one."""
+        with _opened(self.path, formulas=True) as book:
+            saved = [
+                (i, value)
+                for written, row in zip(_head(book[self.title]), head, strict=True)
+                for i, (cell, value) in enumerate(zip(written, row, strict=True))
+                if cell != value
+            ]
+        used = [i for i, _ in saved if i in columns]
+        if used and not any(value for _, value in saved):
+            with zipfile.ZipFile(self.path) as archive:
+                settings = b"".join(
+                    archive.read(name) for name in archive.namelist() if name == "xl/workbook.xml"
+                )
+            # Such programs ask for a calculation on loading. A spreadsheet's own zeros are real.
+            if re.search(rb'fullCalcOnLoad="(1|true)"', settings):
+                raise InputError(
+                    f"{self.name}: the formulas of column {self.headers[used[0]]!r} were never "
+                    "calculated: open the workbook in a spreadsheet, recalculate it and save it"
+                )
+
 
 @contextmanager
-def _opened(path: Path) -> Iterator[Any]:
+def _opened(path: Path, formulas: bool = False) -> Iterator[Any]:
     openpyxl = require("openpyxl", "logs")
     with reading(path, "a workbook"), path.open("rb") as file:
         # A member is never unpacked beyond the size that the archive states for it.
@@ -62,6 +88,8 @@ def _opened(path: Path) -> Iterator[Any]:
         check_unpacked(path, sum(member.file_size for member in members))
         held = [m for m in members if m.filename.endswith(".xml") and "sheets/" not in m.filename]
         check_unpacked(path, sum(member.file_size for member in held), MAX_TEXT)
-        book = openpyxl.load_workbook(file, read_only=True, data_only=True, keep_links=False)
+        book = openpyxl.load_workbook(
+            file, read_only=True, data_only=not formulas, keep_links=False
+        )
         with closing(book):
             yield book

@@ -3,13 +3,12 @@
 from pathlib import Path
 
 import numpy as np
-from matplotlib import rc_context
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from zrls_gym._base.arrays import Floats, Ints
-from zrls_gym._base.files import replacing
+from zrls_gym.tools.pictures import axis_label, save_figure
 from zrls_gym.tools.scoring.scoring import Replay
 
 MAX_STATES = 12
@@ -20,9 +19,7 @@ _INK, _BAND, _MISS, _BREAK = "#1f3b57", "#a8cbe8", "#d55e00", "#999999"
 
 def save_plot(path: Path, replay: Replay, title: str) -> None:
     """Write the picture atomically, in the format of the path's suffix."""
-    # Names and units are the user's text, in which a dollar sign is no formula.
-    with rc_context({"text.parse_math": False, "font.size": 9}), replacing(path) as scratch:
-        draw(replay, title).savefig(scratch, dpi=130)
+    save_figure(path, lambda: draw(replay, title))
 
 
 def draw(replay: Replay, title: str) -> Figure:
@@ -32,8 +29,7 @@ def draw(replay: Replay, title: str) -> Figure:
     figure = Figure(figsize=(11, 1.0 + 1.9 * len(names)), layout="constrained")
     grid = figure.subplots(len(names), 2, sharex=True, squeeze=False)
     for i, name in enumerate(names):
-        label = f"{name} ({spec.units[name]})" if name in spec.units else name
-        grid[i, 0].set_ylabel(label)
+        grid[i, 0].set_ylabel(axis_label(spec, name))
         _draw_state(grid[i, 0], grid[i, 1], replay, i)
     grid[0, 0].set_title("measured")
     grid[0, 1].set_title("measured minus predicted, one step ahead")
