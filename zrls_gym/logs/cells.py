@@ -209,7 +209,7 @@ def in_seconds(times: Floats, label: str) -> tuple[Floats, str]:
     in_days = 0 < step < 5e-4 or np.isclose(1440 * step, _LOGGED_MINUTES, rtol=1e-3).any()
     units = [
         *(unit for unit, (_, spelt) in _UNITS.items() if re.search(f"{start}({spelt})$", words)),
-        *(u for u, (s, _) in _UNITS.items() if s <= 1 and 9e8 < size * s < 4e9 and step * s < 1e6),
+        *(u for u, (s, _) in _UNITS.items() if s <= 1 and 9e8 < size * s < 4e9 and step * s < 1e3),
         *("days" for low, high in _DAY_NUMBERS if in_days and low < size < high),
     ]
     # PX4's `timestamp` counts microseconds since boot, and ROS counts nanoseconds.

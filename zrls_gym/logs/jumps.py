@@ -25,6 +25,7 @@ _NEIGHBOURS = 21
 _RESPONSE = 3  # steps within which a change follows its cause, once any dead time is over
 _BRIEF = 5  # steps, for which a sensor may be wrong and then right again
 _HABIT = 3  # like changes, which make them part of how the plant behaves
+_COINCIDENCE = 20  # like inputs that went unanswered, among which one answer is mere chance
 _START = 100  # steps in which a plant may still be answering an input from before the log
 _MAX_CAUSES = 200
 
@@ -184,8 +185,7 @@ def _responses(
             # A single instance will do for the first lasting change after its cause.
             single = lasting[k] and (k == 0 or firsts[k - 1] < times[cause])
             shown = seen.sum() >= max(2 - single, len(seen) / 3)
-            # What comes straight back is no answer to an input whose like changes go unanswered.
-            if shown or (wait < soon and (lasting[k] or len(seen) < _HABIT)):
+            if shown or (wait < soon and len(seen) < (_COINCIDENCE if lasting[k] else _HABIT)):
                 responses[k] = True
                 break
     return responses

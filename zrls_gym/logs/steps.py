@@ -61,8 +61,8 @@ def to_steps(
     sampled = Steps(time, states, inputs_on(time, period), joined, None, skipped, notes)
     jumps = np.zeros((len(joined), len(spec.states)), bool)
     if not keep_jumps:
-        # The spec's lags count steps, which may be several samples each.
-        lag = math.ceil(longest_lag(spec) * step / period)
+        # Jumps are judged among the samples, so that `dt` cannot change what counts as one.
+        lag = longest_lag(spec)
         jumps = find_jumps(states, sampled.inputs, joined, partial(foreseen, spec, sampled), lag)
         # Nothing is learned of a given state, and a leap beyond its bound is a miss to be seen.
         jumps[:, [name in spec.given for name in spec.states]] = False

@@ -270,7 +270,7 @@ def test_a_truncated_bag_names_the_mend(tmp_path, kind):
 
 
 def test_without_rosbags_the_extra_is_named(bag, monkeypatch):
-    monkeypatch.setitem(sys.modules, "rosbags.highlevel", None)
+    monkeypatch.setitem(sys.modules, "rosbags.rosbag1", None)
     with pytest.raises(MissingExtraError, match=r"\.\[logs\]"):
         steps_of(bag)
 
@@ -291,7 +291,7 @@ def test_a_field_in_capitals_is_read_and_a_constant_is_not(tmp_path):
     path = recorder.write(tmp_path)
     assert_is_the_drive(steps_of(path, speed="/motor.PWM", steer="/motor.Steer"))
     with pytest.raises(InputError, match=r"its fields are 'PWM', 'Steer'$"):
-        steps_of(path, speed="/motor.IDLE")
+        steps_of(path, speed="/motor.IDLE", steer="/motor.Steer")
 
 
 def test_a_service_s_events_do_not_hide_the_other_topics(tmp_path):

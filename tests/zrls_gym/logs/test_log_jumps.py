@@ -11,13 +11,20 @@ from zrls_gym.logs.steps import to_steps
 K = np.arange(1200)
 
 
-def steps_of(states, u=0.0, model=None, **options):
+def steps_of(states, u=0.0, model=None, dt=None, **options):
     states = np.column_stack(states if isinstance(states, tuple) else [states])
     names = ["x", "v", "w"][: states.shape[1]]
     values = np.column_stack([states, np.broadcast_to(u, len(states))])
-    log = Log(values, None, np.zeros(len(values), bool), [*names, "u"], Counter(), [])
+    log = Log(
+        values,
+        np.arange(len(values)) * 1.0,
+        np.zeros(len(values), bool),
+        [*names, "u"],
+        Counter(),
+        [],
+    )
     spec = load_spec({"states": names, "inputs": ["u"], "model": model or {}})
-    return to_steps(log, spec, None, **options)
+    return to_steps(log, spec, dt, **options)
 
 
 def dropped(*given, **options):
@@ -126,6 +133,14 @@ def test_both_edges_of_a_glitch_go_though_the_command_changes(first):
     u = INPUTS["square wave"]
     x = response(u, 0, 0.97) + noise() + 5 * ((first <= K) & (first + 4 > K))
     assert dropped(x, u) == [first - 1, first + 3]
+
+
+@pytest.mark.parametrize("dt", [None, 3, 10, 50])
+def test_a_jump_some_time_after_a_command_is_left_out_at_any_step(dt):
+    u = INPUTS["square wave"]
+    x = np.cumsum(response(u, 0, 0.97)) / 100 + noise(1e-4) + 2 * (K > 508)
+    steps = steps_of(x, u, {"x": {"terms": ["x - prev(x)", "prev(u)"]}}, dt)
+    assert steps.jumps[0] == pytest.approx([2], abs=0.02)
 
 
 def test_a_tracker_that_sends_zeros_time_and_again_is_no_plant():
