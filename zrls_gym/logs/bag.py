@@ -199,7 +199,7 @@ def _numeric_fields(message: Any, prefix: str = "") -> Iterator[str]:
         yield f"{prefix}yaw"
     for field in dataclasses.fields(message):
         value, path = getattr(message, field.name), prefix + field.name
-        if field.name in ("header", "covariance"):
+        if field.name in ("header", "covariance") or "ClassVar" in str(field.type):  # a constant
             continue
         if isinstance(value, int | float):
             yield path
