@@ -86,6 +86,11 @@ class VectorShield(gym.vector.VectorWrapper):
         return self._batch.filters
 
     @property
+    def kind(self) -> str:
+        """ "rigorous" when the spec states every noise bound, else "black box"."""
+        return self.filters[0].kind
+
+    @property
     def guarantee(self) -> str:
         """ "proven" when the spec states every bound and a home, else "empirical"."""
         return self.filters[0].guarantee

@@ -126,6 +126,11 @@ class Shield(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorArgs):
         return self._render_mode or self.env.render_mode
 
     @property
+    def kind(self) -> str:
+        """ "rigorous" when the spec states every noise bound, else "black box"."""
+        return self.filter.kind
+
+    @property
     def guarantee(self) -> str:
         """ "proven" when the spec states every bound and a home, else "empirical"."""
         return self.filter.guarantee

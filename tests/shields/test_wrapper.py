@@ -254,6 +254,13 @@ def test_info_says_when_the_state_is_unsafe_and_the_promise_is_void():
     assert not env.reset()[1]["shield_violation"]
 
 
+def test_one_state_with_no_noise_makes_a_black_box():
+    spec = cart_spec()
+    del spec["model"]["vel"]["noise"]
+    envs = VectorShield(gym.vector.SyncVectorEnv([Cart]), spec)
+    assert (shielded().kind, envs.kind) == ("rigorous", "black box")
+
+
 def test_the_home_status_says_what_is_known():
     statuses = [shielded(spec).home_status for spec in (cart_spec(home=[]), cart_spec(), CENTRING)]
     assert statuses[:2] == ["none", "refuted"]
