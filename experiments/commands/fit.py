@@ -1,12 +1,13 @@
 """`zrls fit`: a full spec from one of three keys, by exploring an env or from a log."""
 
 import os
+import warnings
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
-from zrls_gym._base.errors import InputError
+from zrls_gym._base.errors import InputError, ShieldWarning
 from zrls_gym.experiments.env_options import ENV_HELP, EnvArguments, StateSource, env_arguments
 from zrls_gym.experiments.report import JsonFlag, print_notes, print_table, progress_bar, to_json
 from zrls_gym.tools.fitting.fitting import fit, is_env
@@ -31,7 +32,10 @@ def command(
         Path | None,
         typer.Option(metavar="START", help="What you know. By default the env's or the run's own."),
     ] = None,
-    force: Annotated[bool, typer.Option("--force", help="Replace FILE if it exists.")] = False,
+    force: Annotated[
+        bool,
+        typer.Option("--force", help="Replace FILE if it exists, and write even a harmful spec."),
+    ] = False,
     dt: Annotated[
         float | None, typer.Option(metavar="SECONDS", help="The step; by default the source's.")
     ] = None,
@@ -62,7 +66,8 @@ def command(
         "keep_jumps": keep_jumps,
         "hold_inputs": hold_inputs,
     }
-    with progress_bar() as bar:
+    with progress_bar() as bar, warnings.catch_warnings():
+        warnings.simplefilter("ignore", ShieldWarning)  # the notes say the same
         task = bar.add_task("fitting", total=1)
         outcome = fit(
             given,
@@ -80,15 +85,29 @@ def command(
             high=high,
             **{name: value for name, value in reading.items() if value},
         )
-    outcome.save(out)
+    refused = outcome.harmful and not force
+    # Another fit may have written there meanwhile, and neither result should be lost.
+    taken = out.exists() and not force
+    target = out.with_stem(f"{out.stem}.{os.getpid()}") if taken else out
+    if not refused:
+        outcome.save(target, force)
     if as_json:
         print(to_json(outcome.figures()))
     else:
         _show(outcome, not is_env(given))
-    wrote = f"wrote {out}; its bounds are estimates: read it, then try it with zrls check"
-    print_notes([*outcome.notes, wrote])
+    print_notes(outcome.notes)
+    if refused:
+        print_notes(["warning: wrote nothing, since this spec would be harmful; --force writes it"])
+    elif taken:
+        raise InputError(f"--out {out} appeared during the fit, so the spec is in {target}")
+    else:
+        print_notes(
+            [f"wrote {out}; its bounds are estimates: read it, then try it with zrls check"]
+        )
     if outcome.interrupted:
         raise typer.Abort
+    if refused:
+        raise typer.Exit(1)
 
 
 def _check_target(out: Path, force: bool, source: list[str]) -> None:
@@ -103,12 +122,15 @@ def _check_target(out: Path, force: bool, source: list[str]) -> None:
 
 
 def _show(outcome: Fitted, logged: bool) -> None:
-    spec = outcome.spec
     rows = [
-        [state, len(spec.terms(state)), f"{old:.2g}", f"{new:.2g}"]
-        for state, (old, new) in outcome.errors.items()
+        [state, len(outcome.spec.terms(state)), *(f"{x:.2g}" for x in outcome.errors[state])]
+        for state in outcome.errors
     ]
     print_table("Held-out error in one step", ["state", "terms", "before", "after"], rows)
+    ahead = (outcome.horizon_error or {}).items()
+    rows = [[state, *(f"{x:.2g}" for x in errors.values())] for state, errors in ahead]
+    title = f"Error after simulating {outcome.horizon} steps"
+    print_table(title, ["state", "before", "after", "state's movement"], rows)
     if outcome.before and outcome.after:
         plant = "the fitted plant, without noise" if logged else "the env"
         title = f"Trials on {plant}: seeking the limits, then at random"

@@ -105,15 +105,18 @@ def _beyond_the_worst(residuals: Floats, count: int) -> float:
     return float(max(MARGIN * sizes[0], 2 * sizes[0] - common))
 
 
+def noise_unit(spec: Spec, state: str, steps: Steps, rows: Ints) -> Floats:
+    """Return the value of a state's noise bound on each row if it is an expression, or else 1."""
+    text = noise if isinstance(noise := spec.noise(state), str) else 1.0
+    return np.maximum(evaluate(spec, [text], steps, rows, as_sent=True)[:, 0], 0.0)
+
+
 def _tables(spec: Spec, state: str, steps: Steps, rows: Ints, change: Floats) -> Iterator[_Table]:
     """Yield defined rows, their terms beside the change of state, and a noise expression or 1."""
-    noise = spec.noise(state)
-    texts = [*spec.terms(state), noise if isinstance(noise, str) else "1"]
     for first in range(0, len(rows), _BLOCK):
         part = rows[first : first + _BLOCK]
-        table = evaluate(spec, texts, steps, part)
-        shape = np.maximum(table[:, -1], 0.0)
-        table[:, -1] = change[part]
+        table = np.column_stack([evaluate(spec, [*spec.terms(state)], steps, part), change[part]])
+        shape = noise_unit(spec, state, steps, part)
         usable = ~np.isnan(table).any(axis=1) & ~np.isnan(shape)
         yield part[usable], table[usable], shape[usable]
 

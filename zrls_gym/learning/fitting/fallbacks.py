@@ -131,4 +131,5 @@ def _recorded(model: Model, claim: Claim) -> Floats:
     rows = model.steps.after(int(claim.origins[:, 1].max()))
     rows = rows if len(rows) else model.steps.after(0)
     rows = rows[np.linspace(0, len(rows) - 1, STARTS).astype(int)]
-    return np.nan_to_num(evaluate(changed(claim.spec, delay=0), claim.names, model.steps, rows))
+    spec = changed(claim.spec, delay=0)
+    return np.nan_to_num(evaluate(spec, claim.names, model.steps, rows, as_sent=True))

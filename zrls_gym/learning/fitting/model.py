@@ -6,9 +6,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from zrls_gym._base.arrays import Floats, Ints
-from zrls_gym.learning.fitting.bounds import MARGIN, Fit, fit_state, outwards, rounded
+from zrls_gym.learning.fitting.bounds import MARGIN, Fit, fit_state, noise_unit, outwards, rounded
 from zrls_gym.learning.fitting.drift import Paths, find_paths
+from zrls_gym.learning.fitting.horizon import least_squares
 from zrls_gym.learning.fitting.residuals import noise_shape, sensor_error
+from zrls_gym.learning.fitting.sensors import resolution
 from zrls_gym.learning.fitting.steps import Steps, evaluate, longest_lag
 from zrls_gym.learning.fitting.structure import (
     changes,
@@ -57,10 +59,12 @@ def fit_model(start: Spec, steps: Steps) -> Model:
         if not len(rows):
             continue  # fitting its bounds says what is wrong
         change = change - paths[state].explained[rows] if state in paths else change
-        scale = np.abs(table).max(axis=0) + 1e-300
-        residual = change - table / scale @ np.linalg.lstsq(table / scale, change, rcond=None)[0]
-        if state not in sensor and (bound := sensor_error(spec, state, steps, rows, residual)):
-            sensor[state] = bound
+        residual = change - table @ least_squares(table, change)
+        echoed = sensor_error(spec, state, steps, rows, residual)
+        level = resolution(spec, state, steps)
+        # A state that the terms predict exactly, such as a count, is not rounded by its sensor.
+        if bound := max(echoed, float(f"{level / 2:.3g}") * (np.abs(residual).max() > level / 4)):
+            sensor.setdefault(state, float(bound))
         if residual.std() > 1e-3 * change.std() and not (sensor.get(state) or start.noise(state)):
             model[state]["noise"] = noise_shape(spec, steps, rows, residual)
     return with_bounds(changed(spec, model=model, sensor=sensor), steps, paths)
@@ -94,8 +98,7 @@ def _narrowed(spec: Spec, state: str, fit: Fit, steps: Steps) -> Fit:
     """Shrink ranges about their centre, until their box predicts nearly as well as that does."""
     rows, table, _ = _regression(spec, state, steps)
     halves = [np.ptp(limits or 0.0) / 2 for limits in fit.ranges.values()]
-    shape = spec.noise(state) if isinstance(spec.noise(state), str) else None
-    noise = fit.noise * np.nanmean(evaluate(spec, [shape or 1.0], steps, rows))
+    noise = fit.noise * np.nanmean(noise_unit(spec, state, steps, rows))
     allowed = _NARROW * (noise + 2 * spec.sensor.get(state, 0.0))
     if (spread := np.mean(np.abs(table) @ halves)) <= 2 * allowed:
         return fit

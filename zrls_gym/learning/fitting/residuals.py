@@ -48,7 +48,7 @@ def noise_shape(spec: Spec, steps: Steps, rows: Ints, residual: Floats) -> str |
         "1",
         *(f"abs({name})" for name in spec.states + spec.inputs if name not in spec.angles),
     ]
-    table = evaluate(spec, texts, steps, rows[every])
+    table = evaluate(spec, texts, steps, rows[every], as_sent=True)
     means = table.mean(axis=0) + 1e-300
     table = table / means
     chosen = 1 + np.argsort(-_envelope(table, sizes)[1:])[:2]

@@ -28,17 +28,21 @@ _ROUNDS = 3
 
 
 def held_out_error(table: Floats, change: Floats) -> float:
-    """Return the root mean square error of least squares, over five folds of rows."""
+    """Return the root mean square of `held_out_residuals`."""
+    return math.sqrt(np.mean(held_out_residuals(table, change) ** 2))
+
+
+def held_out_residuals(table: Floats, change: Floats) -> Floats:
+    """Return each row's error under least squares that is fitted without its fifth of the rows."""
     basis = _basis(table)
     residual = change - basis @ (basis.T @ change)
     folds = np.arange(len(change)) * _BLOCKS // len(change) % _FOLDS
-    total = 0.0
     for fold in range(_FOLDS):
         # Left out, rows with residuals r and a part Q of the basis have errors (I - Q·Qᵀ)⁻¹·r.
         part, own = basis[folds == fold], residual[folds == fold]
         rest = (1 + 1e-9) * np.eye(basis.shape[1]) - part.T @ part
-        total += float(np.sum((own + part @ np.linalg.solve(rest, part.T @ own)) ** 2))
-    return math.sqrt(total / len(change))
+        residual[folds == fold] += part @ np.linalg.solve(rest, part.T @ own)
+    return np.asarray(residual)
 
 
 def choose_terms(library: Library, change: Floats, state: str) -> list[Term]:

@@ -9,7 +9,7 @@ from zrls_gym._base.arrays import Bools, Floats, Ints
 from zrls_gym.spec import expressions
 from zrls_gym.spec.expressions import Expression, Variable, variables
 from zrls_gym.spec.schema import Spec
-from zrls_gym.spec.timing import delayed
+from zrls_gym.spec.timing import acting, delayed
 
 
 class Steps(NamedTuple):
@@ -39,12 +39,19 @@ class Steps(NamedTuple):
 
 
 def evaluate(
-    spec: Spec, texts: Sequence[str | float], steps: Steps, rows: Ints, off: Variable | None = None
+    spec: Spec,
+    texts: Sequence[str | float],
+    steps: Steps,
+    rows: Ints,
+    off: Variable | None = None,
+    *,
+    as_sent: bool = False,
 ) -> Floats:
     """Return one column an expression, at transitions whose lags exist. NaN where it is undefined.
 
     As in a `Learner`, inputs are late by the spec's delay, and an angle is within ±π with its
-    lags turned along with it. The measurement `off` is moved by its sensor's error.
+    lags turned along with it. The measurement `off` is moved by its sensor's error. An input in
+    its dead band is 0, as terms read it, unless it is read `as_sent`, as noise bounds do.
     """
 
     def value_of(node: Variable) -> Floats:
@@ -57,7 +64,8 @@ def evaluate(
 
     table = np.empty((len(rows), len(texts)))
     for j, text in enumerate(texts):
-        table[:, j] = expressions.evaluate(_tree(spec, text), value_of)
+        tree = (delayed if as_sent else acting)(spec, spec.expression(text, "model"))
+        table[:, j] = expressions.evaluate(tree, value_of)
     return np.where(np.abs(table) < 1e140, table, np.nan)
 
 

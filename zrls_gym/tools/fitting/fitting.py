@@ -1,13 +1,14 @@
 """`zrls_gym.fit`: a full spec from one of three keys, by exploring an env or from a log."""
 
 import os
+import warnings
 from pathlib import Path
 from typing import Any
 
 import gymnasium as gym
 from numpy.typing import ArrayLike
 
-from zrls_gym._base.errors import InputError
+from zrls_gym._base.errors import InputError, ShieldWarning
 from zrls_gym.logs.reading import Recorded, as_steps, spec_for
 from zrls_gym.logs.steps import check_dt
 from zrls_gym.spec.schema import SpecLike
@@ -34,7 +35,8 @@ def fit(
 ) -> Fitted:
     """Return a spec with terms, bounds and a fallback. Its bounds are estimates.
 
-    An env is driven at its limits, and some of its steps will be unsafe.
+    An env is driven at its limits, and some of its steps will be unsafe. If the steps do not show
+    what the inputs do, the result is `harmful`: this warns, and `save` refuses unless forced.
 
     Args:
         source: an unshielded env or its id; a log's path or paths; what `read_log` returned; or
@@ -59,9 +61,6 @@ def fit(
         whole_number("steps", steps := EXPLORATION if steps is None else steps, 200, 1_000_000)
         with watched(source, spec, env_args, state) as monitor:
             outcome, notes = fit_env(monitor, steps=steps, dt=dt, **common), []
-        if monitor.unsafe_starts:
-            # Every spec fails such trials, so advice on the spec would mislead.
-            return outcome._replace(notes=(f"warning: {monitor.unsafe_starts}",))
     else:
         _refuse("an env", steps=steps, env_args=env_args or None, state=state)
         recorded: Any = source
@@ -71,7 +70,12 @@ def fit(
         outcome = fit_log(start, log, *limits, **common)
         # That the start was fitted at another step no longer matters.
         notes = [note for note in log.notes if not note.startswith("warning: the spec was")]
-    return outcome._replace(notes=(*notes, *_advice(outcome)))
+    if outcome.interrupted:
+        notes.append("interrupted: that is the best spec up to here")
+    if outcome.harmful:
+        text = f"the fitted spec is harmful: {'; '.join(outcome.notes).replace('warning: ', '')}"
+        warnings.warn(text, ShieldWarning, stacklevel=2)
+    return outcome._replace(notes=(*notes, *outcome.notes))
 
 
 def is_env(source: object) -> bool:
@@ -86,21 +90,3 @@ def _refuse(kind: str, **options: Any) -> None:
     for name, value in options.items():
         if value is not None:
             raise InputError(f"{name} is only for {kind}: remove it")
-
-
-def _advice(outcome: Fitted) -> list[str]:
-    notes = []
-    if outcome.interrupted:
-        notes.append("interrupted: that is the best spec up to here")
-    if (before := outcome.before) and (after := outcome.after):
-        if after is before:
-            notes.append(
-                "warning: no fitted spec did as well on trial as the starting one, which was "
-                "written instead: state some terms or a fallback, and fit again"
-            )
-        elif not after.holds:
-            notes.append(
-                "warning: the fitted spec did not hold the plant on every step of its trial: "
-                "state a fallback or terms, or fit to more steps"
-            )
-    return notes

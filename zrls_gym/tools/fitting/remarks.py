@@ -1,5 +1,7 @@
 """What the comments of a fitted spec say: where its numbers are from, and what they leave out."""
 
+from collections.abc import Sequence
+
 from zrls_gym.learning.fitting.steps import Steps, longest_lag
 from zrls_gym.learning.fitting.text import spec_text
 from zrls_gym.logs.notes import counted
@@ -18,15 +20,17 @@ _DERIVED = {
 _DROPPED = ("clock_resets", "gaps", "short_steps", "jumps", "unknown_inputs")
 
 
-def env_text(spec: Spec, start: Spec, steps: Steps) -> str:
+def env_text(spec: Spec, start: Spec, steps: Steps, warnings: Sequence[str] = ()) -> str:
     """Return the file for a spec that was fitted to an env."""
     about = _about(spec, steps, "the env")
     if spec.model == start.model:
         about = ["No fitted spec did as well on trial as the starting one, so this is that one."]
-    return spec_text(spec, start, "fit", about, _remarks(spec, start))
+    return spec_text(spec, start, "fit", [*about, *warnings], _remarks(spec, start))
 
 
-def log_text(spec: Spec, start: Spec, steps: Steps, command: str) -> str:
+def log_text(
+    spec: Spec, start: Spec, steps: Steps, command: str, warnings: Sequence[str] = ()
+) -> str:
     """Return the file for a spec that was fitted to a log. It counts the steps left out."""
     about = _about(spec, steps, "a log")
     about.append(f"Left out of the fit: {counted(steps.skipped) or 'nothing'}.")
@@ -37,7 +41,7 @@ def log_text(spec: Spec, start: Spec, steps: Steps, command: str) -> str:
         if steps.jumps and len(sizes := steps.jumps[i]):
             remark += f"; jumps of {state}: {len(sizes):,}, up to {abs(sizes).max():.3g}"
         remarks[f"model.{state}.noise"] = remark
-    return spec_text(spec, start, command, about, remarks)
+    return spec_text(spec, start, command, [*about, *warnings], remarks)
 
 
 def _about(spec: Spec, steps: Steps, source: str) -> list[str]:

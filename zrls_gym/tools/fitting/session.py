@@ -1,17 +1,22 @@
 """A whole fit, of an env or of a log: from a starting spec to a file's text and its figures."""
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import partial
 from typing import Any, NamedTuple
 
 from zrls_gym._base.arrays import Floats
 from zrls_gym._base.errors import InputError, ShieldWarning
 from zrls_gym._base.files import PathLike, write_text
+from zrls_gym.learning.fitting.findings import Finding, findings, knocks
+from zrls_gym.learning.fitting.horizon import forecast_errors
 from zrls_gym.learning.fitting.model import Model, fit_model
+from zrls_gym.learning.fitting.sensors import stepped
 from zrls_gym.learning.fitting.steps import Steps, longest_lag
-from zrls_gym.learning.fitting.structure import prediction_errors
+from zrls_gym.learning.fitting.structure import HORIZON, prediction_errors
 from zrls_gym.reach.homes.find import changed
+from zrls_gym.shields.adapters.inspection import own_step
 from zrls_gym.spec.schema import Spec
 from zrls_gym.tools.any_env.monitor import SpecMonitor
 from zrls_gym.tools.fitting.choice import choose
@@ -26,6 +31,19 @@ TRIAL = 750
 _FIRST_TRIES, _TRIES = 3, 7
 _CLEARLY = 0.25  # by how much a fit must cost more than the start, for the start to be kept
 _TWIN_EPISODE = 250
+_NO_BETTER = Finding(
+    "no fitted spec did as well on trial as the starting one, which was written instead: state "
+    "some terms or a fallback, and fit again"
+)
+_NOT_HELD = Finding(
+    "the fitted spec did not hold the plant on every step of its trial: state a fallback or "
+    "terms, or fit to more steps"
+)
+_WORSE = Finding(
+    "on trial the fitted spec let more violations through than the starting one: state a "
+    "fallback or terms, and fit again",
+    harmful=True,
+)
 
 
 class Fitted(NamedTuple):
@@ -48,6 +66,13 @@ class Fitted(NamedTuple):
     """Whether Ctrl-C cut the work short, so that this is only the best spec up to then."""
     notes: tuple[str, ...] = ()
     """What had to be chosen in reading a log, and what to beware of in the result."""
+    harmful: bool = False
+    """Whether a shield would be wrong about what its actions do. The `notes` say why."""
+    horizon: int = 0
+    """The steps of the simulations in `horizon_error`."""
+    horizon_error: dict[str, dict[str, float]] | None = None
+    """Each state's mean error after simulating the recorded inputs with the starting terms
+    (`before`) and the chosen ones (`after`), and how far it moves meanwhile (`movement`)."""
 
     @property
     def error(self) -> dict[str, dict[str, float]]:
@@ -60,13 +85,19 @@ class Fitted(NamedTuple):
             "before": self.before and self.before._asdict(),
             "after": self.after and self.after._asdict(),
             "error": self.error,
+            "horizon": self.horizon,
+            "horizon_error": self.horizon_error,
+            "harmful": self.harmful,
+            "notes": list(self.notes),
             "steps": self.steps,
             "violations": self.violations,
             "spec": self.spec.to_dict(),
         }
 
-    def save(self, path: PathLike) -> None:
-        """Write the spec as TOML, atomically."""
+    def save(self, path: PathLike, force: bool = False) -> None:
+        """Write the spec as TOML, atomically. One that is `harmful` takes `force`."""
+        if self.harmful and not force:
+            raise InputError("this spec is harmful: read its notes, or save it with force=True")
         write_text(path, self.text)
 
 
@@ -94,7 +125,8 @@ def fit_env(
     matter most, so the second fit also has the steps that the first one allowed.
     """
     start, rig = monitor.watched_spec, Rig(monitor, seed, progress)
-    dt = dt or _period(monitor)
+    period = own_step(monitor)
+    dt = dt or (float(f"{period:.6g}") if period else start.dt)
     rig.explore(start, steps // 2)
     before = rig.attack(start, trial_steps)
     model = _fitted(rig, dt)
@@ -107,12 +139,18 @@ def fit_env(
         model, best = again, choose(rig, again, before, _TRIES)
     except KeyboardInterrupt:
         interrupted = True
-    spec, after = best.spec, best.trials[-1]
-    if best.cost > before.cost + _CLEARLY:
+    spec, after, found = best.spec, best.trials[-1], findings(start, best.spec, model.steps)
+    if monitor.unsafe_starts:
+        # Every spec fails such trials, so advice on them would mislead.
+        found.insert(0, Finding(monitor.unsafe_starts))
+    elif best.cost > before.cost + _CLEARLY:
         spec, after = changed(start, guarantee="empirical", dt=dt), before
-    text = env_text(spec, start, model.steps)
-    figures = before, after, rig.steps, rig.violations
-    return Fitted(spec, text, _errors(start, model), *figures, interrupted)
+        found = [Finding(text) for text, _ in (_NO_BETTER, *found)]
+    elif not after.holds:
+        found.append(_NOT_HELD)
+    outcome = _outcome(start, model, spec, found, env_text)
+    counts = {"steps": rig.steps, "violations": rig.violations}
+    return outcome._replace(before=before, after=after, interrupted=interrupted, **counts)
 
 
 @_quietly()
@@ -141,9 +179,14 @@ def fit_log(
             spec, after = best.spec, best.trials[-1]
     except KeyboardInterrupt:
         before, interrupted = None, True
-    text = log_text(spec, start, steps, "fit")
-    count = int(steps.joined.sum())
-    return Fitted(spec, text, _errors(start, model), before, after, count, 0, interrupted)
+    found = findings(start, spec, model.steps)
+    if not any(finding.harmful for finding in found):
+        found += knocks(spec, model.steps)
+    if before and after and not after.holds:
+        worse = after.violations > before.violations and best.cost > before.cost + _CLEARLY
+        found.append(_WORSE if worse else _NOT_HELD)
+    outcome = _outcome(start, model, spec, found, partial(log_text, command="fit"))
+    return outcome._replace(before=before, after=after, interrupted=interrupted)
 
 
 def _fitted(rig: Rig, dt: float | None) -> Model:
@@ -151,16 +194,26 @@ def _fitted(rig: Rig, dt: float | None) -> Model:
     return fit_model(rig.monitor.watched_spec, rig.recording(dt))
 
 
-def _errors(start: Spec, model: Model) -> dict[str, tuple[float, float]]:
-    lags = max(longest_lag(start), longest_lag(model.spec))
-    old, new = (prediction_errors(spec, model.steps, lags) for spec in (start, model.spec))
-    return {state: (old[state], new[state]) for state in new}
-
-
-def _period(monitor: SpecMonitor) -> float | None:
-    """Return the step in seconds, by the names that Gymnasium's envs use, or else the spec's."""
-    for name in ("dt", "tau"):
-        value = getattr(monitor.unwrapped, name, None)
-        if isinstance(value, float) and 0 < value < 1e100:
-            return float(f"{value:.6g}")
-    return monitor.watched_spec.dt
+def _outcome(
+    start: Spec, model: Model, spec: Spec, found: list[Finding], text: Callable[..., str]
+) -> Fitted:
+    """Return a spec with its text, its errors and its warnings."""
+    steps, specs = model.steps, (start, model.spec)
+    lags = max(map(longest_lag, specs))
+    old, new = (prediction_errors(each, steps, lags) for each in specs)
+    horizon, errors = forecast_errors(specs, steps, lags, max(spec.horizon or 0, HORIZON))
+    notes = (*(f"warning: {finding.text}" for finding in found), *stepped(spec, steps))
+    return Fitted(
+        spec,
+        text(spec, start, steps, warnings=notes),
+        {state: (old[state], new[state]) for state in new},
+        steps=int(steps.joined.sum()),
+        notes=notes,
+        harmful=any(finding.harmful for finding in found),
+        horizon=horizon,
+        horizon_error={
+            state: dict(zip(("before", "after", "movement"), column, strict=True))
+            for state, column in zip(spec.states, errors.T.tolist(), strict=True)
+            if state in new
+        },
+    )
