@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from zrls_gym._base.arrays import Floats, Ints
+from zrls_gym._base.arrays import Ints
 from zrls_gym.learning.fitting.bounds import noise_unit
 from zrls_gym.learning.fitting.horizon import columns, gain, least_squares, log_errors, runs, sums
 from zrls_gym.learning.fitting.library import DEEPEST_LAG, Library
@@ -195,8 +195,8 @@ def _unsteered(spec: Spec) -> Iterator[Finding]:
     for text, states in limited_states(spec).items():
         if not states & steered:
             yield Finding(
-                f"no input is seen to move {' or '.join(sorted(states))}, so the shield cannot keep "
-                f'"{text}": move the inputs further and for longer, or state its terms',
+                f"no input is seen to move {' or '.join(sorted(states))}, so the shield cannot "
+                f'keep "{text}": move the inputs further and for longer, or state its terms',
                 harmful=True,
             )
 
