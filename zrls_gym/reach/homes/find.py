@@ -25,7 +25,7 @@ from zrls_gym.spec.timing import present_inputs
 # Of `verify`, the effort and the ways: for a core, for another home, and for a long shot.
 _CORE, _OTHER, _GLANCE = (20_000_000, 1), (10_000_000, 2), (400_000, 1)
 # For a plant that parks: how far inside the limits and how near to rest, as shares of their scales.
-_PARKED = ((0.02, 0.002), (0.02, 0.0001), (0.06, 0.0005))
+_PARKED = ((0.02, 0.002), (0.02, 0.0001), (0.06, 0.0005), (0.12, 0.04))
 _CURVED = 5.0  # a curved limit needs so many times the stand-off, or else very many pieces
 DOUBLINGS = 10
 """A law that is never retuned looks 2¹⁰ steps ahead, to bring slow states back."""
@@ -174,7 +174,7 @@ def _regulators(claim: Claim, safe: Region) -> Iterator[Rest]:
             step = generator.normal(0, 1.5, len(best)) * (
                 generator.random(len(best)) < 3 / len(best)
             )
-            if (other := strain(rest, best + step, share)) < 0.999 * least:
+            if (other := strain(rest, best + step, share)) < 0.99 * least:
                 best, least = best + step, other
         if found := cores(rest, best):
             yield found.rest

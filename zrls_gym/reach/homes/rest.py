@@ -4,6 +4,7 @@ Each variable is measured by its extent, so that nothing here depends on a spec'
 """
 
 from collections.abc import Iterator
+from itertools import chain, islice
 from typing import NamedTuple
 
 import numpy as np
@@ -90,7 +91,8 @@ def guess_rest(claim: Claim, safe: Region) -> Floats:
 def find_rest(claim: Claim, safe: Region, guess: Floats | None = None) -> Rest | None:
     """Return where the fallback settles, from a guess or else from other safe states."""
     claim, size = claim.smooth, claim.size
-    for start in _starts(claim, safe, guess):
+    balanced = (rest.point for rest in islice(equilibria(claim, safe), 3))
+    for start in chain(_starts(claim, safe, guess), balanced):
         end = claim.paths(claim.central(start[None]), _STEPS)[0, -1]
         if not np.isfinite(end).all():
             continue

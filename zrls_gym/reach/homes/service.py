@@ -13,7 +13,7 @@ from zrls_gym.spec.schema import MAX_HORIZON
 
 STARTS = 200
 _AMPLE = 1.5  # a horizon, over the steps that the central plant needs
-_BLIND = (10, 100)  # the least and the most steps to look ahead with no home
+_BLIND = (20, 100)  # the least and the most steps to look ahead with no home
 _CHORDS, _ZOOMS, _DEEPEST = 2000, 10, 64
 
 
@@ -61,7 +61,7 @@ def horizon(claim: Claim, rest: Rest) -> int:
         tubes = arrivals(claim, starts, MAX_HORIZON).max(initial=0)
         return int(min(MAX_HORIZON, max(central, tubes) + 20))
     latest = np.quantile([run.at for run in runs if run.least < 0] or [0], 0.98)
-    return int(np.clip(_AMPLE * latest + 2, *_BLIND)) + claim.spec.delay
+    return int(np.clip(2 * latest, *_BLIND)) + claim.spec.delay
 
 
 def jumped(claim: Claim, safe: Region, rest: Rest) -> list[str]:
