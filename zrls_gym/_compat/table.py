@@ -25,6 +25,7 @@ MODULES: dict[str, str | None] = {
     "program": "reach.program",
     "reach": "reach.tube",
     "reach.homes.shapes": None,
+    "reach.homes.parking": "reach.homes.verify",
     "learner": "learning.learner",
     "learning": "learning.update",
     "recovery": "learning.recovery",

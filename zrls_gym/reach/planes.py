@@ -81,8 +81,14 @@ def _extreme(least: bool, x: Operand, y: Operand) -> Plane:
         gap = -share * behind
     error = gap / 2 + (ROUNDING * (_size(x) + _size(y)) if gap > 0.0 else 0.0)
     if least:
-        return Plane(1.0 - share, share, -gap / 2, error, min(x.low, y.low), min(x.high, y.high))
-    return Plane(share, 1.0 - share, gap / 2, error, max(x.low, y.low), max(x.high, y.high))
+        plane = Plane(1.0 - share, share, -gap / 2, error, min(x.low, y.low), min(x.high, y.high))
+    else:
+        plane = Plane(share, 1.0 - share, gap / 2, error, max(x.low, y.low), max(x.high, y.high))
+    # Over a set far wider than a `clip`, the second chord has more error than the range is wide.
+    inherited = plane.a * x.error + plane.b * y.error
+    if gap > 0.0 and error + inherited > (plane.high - plane.low) / 2:
+        return _padded(Plane(0.0, 0.0, 0.0, np.inf, plane.low, plane.high))
+    return plane
 
 
 @kernel

@@ -59,10 +59,13 @@ def run(tmp_path, capsys):
     return run
 
 
-def test_a_built_in_spec_is_verified(run):
-    code, text = run("cstr")
+@pytest.mark.parametrize("name", ["ltv", "cstr", "car"])
+def test_the_built_in_homes_pass_a_strict_check(run, name):
+    code, text = run(name, "--strict")
     assert code == 0
-    assert text.startswith("home: verified for ever\n")
+    assert text.startswith(f"home: verified for {'1,000,000 steps' if name == 'car' else 'ever'}\n")
+    assert "% of the safe states" in text
+    assert "warning" not in text
 
 
 def test_a_false_home_exits_with_1_and_is_drawn(run, tmp_path):
@@ -82,9 +85,22 @@ def test_a_home_that_was_found_is_printed_as_toml(run):
 @pytest.mark.parametrize(
     ("keys", "home"), [({"home": []}, "none"), ({"x": {"terms": {"u": []}}}, "undecided")]
 )
-def test_what_is_not_refuted_exits_with_0(run, keys, home):
+def test_what_is_not_refuted_exits_with_0_unless_strict(run, keys, home):
     code, figures = run(lag(**keys), "--json")
     assert (code, figures["home"]) == (0, home)
+    assert run(lag(**keys), "--strict")[0] == 1
+
+
+def test_a_band_that_a_step_can_jump_is_named(run):
+    spec = lag(safe=["abs(x) <= 1", "x <= 0.9 or x >= 0.91"])
+    assert "warning: one step can jump what 'x <= 0.9 or x >= 0.91' forbids" in run(spec)[1]
+
+
+def test_an_attack_does_not_call_an_unverified_home_proven(run):
+    spec = lag(states=["_", "x"], home=["abs(x) <= 1"], x={"noise": 0.1})
+    text = run(spec, "--env", "CheckedLag-v0", "--attack-steps", "20", "--effort", "0.001")[1]
+    assert text.startswith("home: undecided")
+    assert "proven if its home holds" in text
 
 
 def test_the_action_limits_count(run):

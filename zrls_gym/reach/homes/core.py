@@ -5,6 +5,7 @@ tubes come back into it. It leaves out the variables that no home can hold.
 """
 
 from collections.abc import Iterator
+from itertools import takewhile
 
 import numpy as np
 
@@ -25,6 +26,7 @@ _TRIALS = 32
 # In instructions: for each box that has to be cut, for the most promising ones, and for growing
 # by each variable.
 _CUTTING, _INSISTING, _GROWING = 1_000_000, 10_000_000, 2_000_000
+_SHAPING = 30_000_000  # after which no further shape is tried
 _STRAINED_STEPS = 200
 
 
@@ -35,9 +37,8 @@ class Cores:
         self.claim, self.safe, self.rest = claim, safe, rest
         self.free, self.frame = rest.split()
         self.dynamics = rest.dynamics[np.ix_(~self.free, ~self.free)]
-        self.slowest = slowest = np.abs(np.linalg.eigvals(self.dynamics)).max(initial=0.0)
-        self.settles = bool(len(self.dynamics) and slowest < 1)
-        steps = int(np.clip(12 / max(1 - slowest, 1e-9), 100, MAX_HORIZON))
+        self.slowest = np.abs(np.linalg.eigvals(self.dynamics)).max(initial=0.0)
+        steps = int(np.clip(12 / max(1 - self.slowest, 1e-9), 100, MAX_HORIZON))
         self.rules = Rules(steps, claim.program.n_safe, aimed=True)
 
     def __iter__(self) -> Iterator[Goal]:
@@ -50,8 +51,8 @@ class Cores:
 
     def whole(self) -> Goal | None:
         """Return the roomiest box that comes back into itself in one piece."""
-        found = []
-        for rows in self._shapes():
+        found, limit = [], self.claim.work + _SHAPING
+        for rows in takewhile(lambda _: self.claim.work < limit, self._shapes()):
             if self._follow(self._around(rows, 0.0), self.rules).end != ADRIFT:
                 return None
             floor, holds, fails = self.claim.log.spans[:, : len(rows)].copy(), _LEAST, 1.2
@@ -126,6 +127,8 @@ class Cores:
         units = rest.units[~self.free]
         outputs = np.vstack([rest.limits, rest.gain / rest.spare[:, None]])[:, ~self.free] * units
         for axes in _axes(step, outputs.T @ outputs + identity):
+            if not np.linalg.cond(axes) < 1e4:
+                continue
             rows = np.linalg.inv(axes / np.abs(axes).sum(axis=1).max())
             rows[np.abs(rows) < 1e-5 * np.abs(rows).max(axis=1, keepdims=True)] = 0.0
             yield rounded(rounded(rows / units, 5) @ self.frame[~self.free], 12)
@@ -162,11 +165,9 @@ def _axes(step: Floats, weights: Floats) -> Iterator[Floats]:
         return
     for shape in (_summed(step, np.eye(len(step))), np.linalg.pinv(_summed(step.T, weights))):
         squares, directions = np.linalg.eigh(shape)
-        yield directions * np.sqrt(np.maximum(squares, 1e-12 * squares.max()))
+        yield directions * np.sqrt(np.maximum(squares, 1e-7 * squares.max()))
     values, vectors = np.linalg.eig(step)
-    modes = np.where(values.imag < 0, vectors.imag, vectors.real)
-    if np.linalg.cond(modes) < 1e3:
-        yield modes
+    yield np.where(values.imag < 0, vectors.imag, vectors.real)
 
 
 def _summed(step: Floats, each: Floats) -> Floats:

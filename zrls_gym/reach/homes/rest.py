@@ -151,6 +151,7 @@ def _linearized(claim: Claim, safe: Region, point: Floats, action: Floats) -> Re
     slopes = _slopes(claim, np.concatenate([point, action]), units)[1][: claim.size]
     slopes[:, : claim.size][:, ignored] = slopes[ignored] = 0.0
     slopes[ignored, : claim.size] = np.eye(claim.size)[ignored]
+    slopes[:, claim.size :] *= claim.low < claim.high
     rows, ends = _forms(claim, safe)
     rooms = np.minimum(rows @ point - ends[0], ends[1] - rows @ point)
     limits = rows / np.maximum(rooms, 1e-3 * np.abs(rows) @ units[: claim.size])[:, None]

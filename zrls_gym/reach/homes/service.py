@@ -11,19 +11,20 @@ from zrls_gym.reach.homes.rest import Rest
 from zrls_gym.spec.expressions import Constraint, variables
 from zrls_gym.spec.schema import MAX_HORIZON
 
-STARTS = 200
+EVERYWHERE, GRADED, NEAR = np.ones(200), np.linspace(0.02, 1, 48), np.full(48, 0.02)
+"""Ways to draw starts: for each, the share of the extents within which it lies."""
 _AMPLE = 1.5  # a horizon, over the steps that the central plant needs
 _BLIND = (20, 100)  # the least and the most steps to look ahead with no home
 _CHORDS, _ZOOMS, _DEEPEST = 2000, 10, 64
 
 
-def safe_starts(claim: Claim, rest: Rest, count: int, shares: Floats | float = 1.0) -> Floats:
-    """Return up to `count` safe points at an episode's start, within `shares` of the extents."""
+def safe_starts(claim: Claim, rest: Rest, shares: Floats) -> Floats:
+    """Return about one safe point, as at an episode's start, for each share of the extents."""
     generator, found = np.random.default_rng(0), np.zeros((0, claim.size))
-    turns = claim.program.variables["angle"] >= 0
+    turns, count = claim.program.variables["angle"] >= 0, len(shares)
     for _ in range(10):
         offsets = generator.uniform(-rest.extents[0], rest.extents[1], (count, claim.size))
-        points = claim.at_rest(rest.point + offsets * np.reshape(shares, (-1, 1)))
+        points = claim.at_rest(rest.point + offsets * shares[:, None])
         points -= 2 * np.pi * np.rint(points / (2 * np.pi)) * turns
         found = np.vstack([found, points[claim.holds(points)]])
         if len(found) >= count:
@@ -44,16 +45,16 @@ def arrivals(claim: Claim, starts: Floats, steps: int, goal: Goal | None = None)
     return found
 
 
-def served(claim: Claim, rest: Rest, steps: int, shares: Floats | float = 1.0) -> float:
+def served(claim: Claim, rest: Rest, steps: int, shares: Floats = EVERYWHERE) -> float:
     """Return the share of the safe states from which the fallback's tube gets home in time."""
-    starts = safe_starts(claim, rest, STARTS if np.isscalar(shares) else 48, shares)
+    starts = safe_starts(claim, rest, shares)
     return float((arrivals(claim, starts, steps) >= 0).sum() / max(1, len(starts)))
 
 
 def horizon(claim: Claim, rest: Rest) -> int:
     """Return ample steps to get home, or with no home, to see that the fallback will fail."""
     # In many dimensions few corners can be saved, so most starts lie nearer to rest.
-    starts = safe_starts(claim, rest, STARTS, np.linspace(0.2, 1, STARTS))
+    starts = safe_starts(claim, rest, np.tile(GRADED, 4) ** 0.5)
     batch = claim.central(starts)
     runs = [claim.roll(batch, k, MAX_HORIZON) for k in range(len(starts))]
     if claim.spec.home:

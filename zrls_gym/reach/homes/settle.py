@@ -9,7 +9,8 @@ import numpy as np
 from zrls_gym._base.arrays import Floats
 from zrls_gym.reach.feedback import design
 from zrls_gym.reach.homes.claim import Claim, changed
-from zrls_gym.reach.homes.find import DOUBLINGS, Found, find_home, linear_text
+from zrls_gym.reach.homes.find import Found, find_home
+from zrls_gym.reach.homes.laws import DOUBLINGS, linear_text
 from zrls_gym.reach.homes.refute import BRIEF, refute
 from zrls_gym.reach.homes.region import enclose
 from zrls_gym.reach.homes.rest import guess_rest, rounded

@@ -1,4 +1,4 @@
-"""Verifying a home: every piece of it has a tube that stays safe and ends somewhere known.
+"""Verifying a home, found or written: every piece has a tube that stays safe and arrives.
 
 If each tube comes back home, the home is safe for ever, by induction. So it is if some end in a
 core around the fallback's rest point that comes back into itself. A plant that only parks does
@@ -11,11 +11,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from zrls_gym._base.arrays import Floats
 from zrls_gym.reach.homes.claim import Claim
 from zrls_gym.reach.homes.core import Cores
-from zrls_gym.reach.homes.courses import CREEPING, UNSAFE, Goal, Rules
+from zrls_gym.reach.homes.courses import AT_GOAL, CREEPING, UNSAFE, Course, Goal, Rules
 from zrls_gym.reach.homes.cover import Coverage, Progress, cover
-from zrls_gym.reach.homes.parking import parking
 from zrls_gym.reach.homes.region import FAR, Region, enclose, framed
 from zrls_gym.reach.homes.rest import Rest, find_rest
 from zrls_gym.spec.schema import MAX_HORIZON
@@ -23,6 +23,7 @@ from zrls_gym.spec.schema import MAX_HORIZON
 PARKED_STEPS = 1_000_000
 """By default, for how many steps a plant that parks is verified."""
 _LONGEST_TUBE = 2000
+_SHRINK, _STAGES = 4.0, 24  # a parking plant is followed in stages, each so much nearer to rest
 _FIRST_EFFORT = 20_000_000  # the most instructions before a goal besides home is sought
 
 
@@ -80,6 +81,54 @@ def _goal(claim: Claim, safe: Region, rest: Rest, region: Region, steps: int) ->
     reach = np.abs(np.array(region.hull(rows)) - rows @ rest.point).max(axis=0)
     sizes = np.where(reach < FAR / 2, reach + 1e-9 * rest.units, rest.units)
     return parking(claim, safe, rest, sizes / 64, steps) or parking(claim, safe, rest, sizes, steps)
+
+
+def parking(claim: Claim, safe: Region, rest: Rest, sizes: Floats, steps: int) -> Goal | None:
+    """Return the goal of being within `sizes` of rest, with the slack for `steps` steps there.
+
+    The settling coordinates shrink towards rest, wherever the free ones are. Adding up the movement
+    on the way, and then at rest, bounds how far the free ones can still go. `sizes` has an entry
+    for each row of `rest.split`, and those of the free ones are ignored.
+    """
+    free, rows = rest.split()
+    settling, middle = ~free, rows @ rest.point
+
+    def near(sizes: Floats) -> Goal:
+        low, high = (middle - sizes)[settling], (middle + sizes)[settling]
+        return Goal(rows[settling], low, high, rest.point, np.zeros((claim.size, 0)))
+
+    def arrival(sizes: Floats, then: Floats) -> Course:
+        """Follow the tube from one size to another."""
+        low = np.where(settling, middle - sizes, safe.low)
+        high = np.where(settling, middle + sizes, safe.high)
+        region = framed(rows, low, high)
+        rules = Rules(MAX_HORIZON, guarded=False, aimed=True)
+        course = claim.follow(region.axes, region.box, rules, near(then))
+        if course.end == AT_GOAL:
+            spans = claim.log.spans[:, : len(strays)] - middle[settling]
+            np.maximum(strays, np.abs(spans).max(axis=0), out=strays)
+        return course
+
+    moved, strays, inner, shrinks = np.zeros(claim.size), sizes[settling], sizes, settling.copy()
+    for _ in range(_STAGES):
+        if not shrinks.any():
+            break
+        smaller = np.where(shrinks, inner / _SHRINK, inner)
+        if (course := arrival(inner, smaller)).end == AT_GOAL:
+            moved, inner = moved + claim.log.moved, smaller
+            continue
+        # One coordinate is down to its noise, or its rounding. The others may go further.
+        stuck = np.flatnonzero(settling)[max(0, course.culprit - len(claim.program.constraints))]
+        shrinks[stuck if shrinks[stuck] else slice(None)] = False
+    if (course := arrival(inner, inner)).end != AT_GOAL:
+        return None
+    moved += claim.log.moved * (steps // course.step + 1)
+    # A free lag is not followed, and may be anywhere.
+    moved = np.where(claim.origins[:, 1] > 0, safe.high - safe.low, moved)
+    moved[settling] = 2 * strays
+    if not np.isfinite(moved).all():
+        return None
+    return near(sizes)._replace(slack=np.ascontiguousarray(np.linalg.inv(rows) * moved))
 
 
 def _with_pending(claim: Claim, region: Region) -> tuple[Region, int]:

@@ -96,6 +96,68 @@ def quadrotor():
     }
 
 
+def plant(rates, step, noise, share=0.1, **keys):
+    """Return a spec from each state's rate of change. A rate of exactly 1 is known exactly."""
+    model = {
+        name: {
+            "terms": {term: about(step * rate, share * (rate != 1)) for term, rate in row.items()},
+            "noise": noise,
+        }
+        for name, row in rates.items()
+    }
+    return {"states": [*rates, *keys.get("given", ())], "home": "auto", "model": model, **keys}
+
+
+def oven(scale=1, zero=0):
+    """An element heats an oven that a draught cools. It is at `scale` × Celsius + `zero`."""
+    cold, warm, least, most = (scale * celsius + zero for celsius in (10, 30, 150, 190))
+    rates = {
+        "air": {"element - air": 0.08, f"clip(room, {cold}, {warm}) - air": 0.01},
+        "element": {"air - element": 0.2, "power": 3 * scale},
+    }
+    keys = {"inputs": ["power"], "safe": [f"{least} <= air <= {most}"], "given": {"room": scale}}
+    return plant(rates, 1, 0.01 * scale, **keys)
+
+
+def maglev(scale=1):
+    """A ball under a magnet, which falls at no current. Its gap is in metres × `scale`."""
+    rates = {"gap": {"v": 1}, "v": {"1": 9.81 * scale, "(amps/gap)**2": -0.004 * scale**3}}
+    safe = [f"{0.012 * scale} <= gap <= {0.028 * scale}"]
+    return plant(rates, 0.002, 1e-7 * scale, 0.05, inputs=["amps"], safe=safe)
+
+
+def cascade():
+    """Two pumps, each into a tank that drains into a lower one."""
+    rates = {
+        "a": {"sqrt(max(a, 0))": -0.2, "p": 0.3},
+        "b": {"sqrt(max(b, 0))": -0.15, "sqrt(max(a, 0))": 0.2, "q": 0.1},
+        "c": {"sqrt(max(c, 0))": -0.2, "q": 0.25},
+    }
+    return plant(rates, 1, 1e-3, inputs=["p", "q"], safe=[f"0.5 <= {h} <= 15" for h in rates])
+
+
+def crane(share):
+    rates = {
+        "x": {"v": 1},
+        "v": {"force": 5, "v": -0.5, "sin(swing)": 2.45},
+        "swing": {"spin": 1},
+        "spin": {"force": -5, "v": 0.5, "sin(swing)": -12.3},
+    }
+    safe = ["abs(x) <= 1", "abs(swing) <= 0.3"]
+    return plant(rates, 0.05, 1e-4, share, inputs=["force"], safe=safe)
+
+
+def drone():
+    """Twelve states and four inputs, about a hover that needs thrust."""
+    rates = {"z": {"vz": 1}, "vz": {"thrust": 9.81, "1": -4.9}, "yaw": {"r": 1}, "r": {"mz": 5}}
+    for axis in "xy":
+        rates |= {axis: {f"v{axis}": 1}, f"v{axis}": {f"sin(a{axis})": 9.81}}
+        rates |= {f"a{axis}": {f"w{axis}": 1}, f"w{axis}": {f"m{axis}": 20}}
+    limits = {"x": 2, "y": 2, "z - 3": 2, "ax": 0.4, "ay": 0.4, "yaw": 1}
+    safe = [f"abs({name}) <= {end}" for name, end in limits.items()]
+    return plant(rates, 0.05, 1e-5, 0.02, inputs=["thrust", "mx", "my", "mz"], safe=safe)
+
+
 def wide_reactor():
     """The reactor with ranges at whose worst corner no cool steady state exists."""
     spec = varied(packaged_spec("cstr"), home=["T <= 338", "ca <= 1"])
@@ -127,7 +189,7 @@ def wide_ltv():
 class Plants:
     """Copies of a spec's plant, each at a corner of the ranges, with errors at their bounds.
 
-    Histories map each name to its values, the latest first. Actions lie in [-1, 1].
+    Histories map each name to its values, the latest first.
     """
 
     def __init__(self, spec, starts, seed=0):
@@ -155,7 +217,7 @@ class Plants:
         found = [each for text in texts for each in self.spec.constraints(text, key)]
         return np.array([each.margin(lambda v: self.true[v.name][v.lag]) for each in found])
 
-    def fallback(self, rate=np.inf):
+    def fallback(self, rate=np.inf, limits=(-1, 1)):
         def value_of(variable):
             if variable.name in self.seen:
                 return self.seen[variable.name][variable.lag]
@@ -165,7 +227,7 @@ class Plants:
         laws = [evaluate(spec.expression(spec.fallback[u], u), value_of) for u in spec.inputs]
         last = np.array([self.true[name][0] for name in spec.inputs]).T
         wanted = np.array([np.broadcast_to(law, self.count) for law in laws]).T
-        actions = wanted.clip(last - rate, last + rate).clip(-1, 1)
+        actions = wanted.clip(last - rate, last + rate).clip(*limits)
         if spec.actions:
             rows = np.array(spec.actions)
             return rows[((actions[:, None] - rows) ** 2).sum(axis=2).argmin(axis=1)]

@@ -8,7 +8,7 @@ import gymnasium as gym
 import numpy as np
 import pytest
 
-from tests.zrls_gym.reach.homes.specs import BRAKED_CART, QUIET_CART, Plants, lag, varied
+from tests.zrls_gym.reach.homes.specs import BRAKED_CART, QUIET_CART, Plants, lag, plant, varied
 from tests.zrls_gym.reach.homes.test_settle import FALSE
 from zrls_gym import InputError, SpecError, load_spec
 from zrls_gym.reach.homes.checking import check
@@ -45,15 +45,15 @@ def verified(spec, effort=150_000):
 
 
 @pytest.mark.parametrize(
-    ("plant", "faults"),
-    [*((plant, {}) for plant in SIMULATED), ("cstr", {"sensor": 0.005, "delay": 3})],
+    ("name", "faults"),
+    [("car", {"delay": 1}), ("cstr", {"sensor": 0.005, "delay": 3})],
 )
-def test_the_built_in_homes_are_true(plant, faults):
+def test_the_built_in_homes_are_true_with_faults_too(name, faults):
     shares = []
-    spec = gym.make(SIMULATED[plant], **faults).unwrapped.shield_spec
+    spec = gym.make(SIMULATED[name], **faults).unwrapped.shield_spec
     result = check(spec, progress=shares.append)
-    assert (result.home, result.steps) == ("verified", 10**6 if plant == "car" else None)
-    assert shares or plant == "cstr"
+    assert (result.home, result.steps) == ("verified", 10**6 if name == "car" else None)
+    assert shares or name == "cstr"
     assert all(0 < share <= 1 for share in shares)
 
 
@@ -180,6 +180,35 @@ def test_a_plant_parks_clear_of_a_hazard_that_may_be_anywhere(stand_off, holds):
     )
     assert verified(spec) == holds
     assert check(spec).home == ("verified" if holds else "refuted")
+
+
+@pytest.mark.parametrize(("edge", "holds"), [(0.85, True), (0.97, False)])
+def test_parking_counts_the_step_that_the_first_speed_takes(edge, holds):
+    # One step at 0.1 goes 0.1 further, and then the plant stands still. `abs(v)` is a limit too.
+    model = {
+        "x": {"terms": {"v": [0.5, 0.5]}, "noise": "0.5*abs(v)"},
+        "v": {"terms": {"v": [-1, -0.99]}, "noise": 0},
+    }
+    keys = {"safe": ["abs(x) <= 1", "abs(v) <= 1"], "home": [f"abs(x) <= {edge}", "abs(v) <= 0.1"]}
+    assert verified(lag(states=["x", "v"], model=model, **keys)) == holds
+
+
+@pytest.mark.parametrize(
+    ("forbidden", "jumps"),
+    [
+        ("x <= 0.5 or x >= 0.500001", True),
+        ("abs(x + y) >= 0.02", True),
+        ("hypot(x, y - 0.5) >= 0.03", True),
+        ("x <= 0.3 or x >= 0.6", False),
+        ("hypot(x, y - 0.5) >= 0.3", False),  # a step can only cut across its edge
+        ("x <= 0.3 or y <= 0.3", False),
+    ],
+)
+def test_a_check_warns_of_a_band_that_one_step_can_jump(forbidden, jumps):
+    rates = {"x": {"u": 1}, "y": {"w": 1}}
+    spec = plant(rates, 0.1, 0, inputs=["u", "w"], safe=["abs(x) <= 1", "abs(y) <= 1", forbidden])
+    warnings = check({**spec, "home": []}).warnings
+    assert [forbidden in warning for warning in warnings] == [True] * jumps
 
 
 def test_a_plant_that_walks_away_is_verified_for_a_few_steps():
