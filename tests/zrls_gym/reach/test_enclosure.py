@@ -224,6 +224,11 @@ def test_a_known_model_may_use_functions_of_two_arguments(generators):
     assert np.ptp(after.bounds(), axis=0).max() < 1e-9 + 4 * generators.max(initial=0)
 
 
+def test_a_clip_of_a_far_wider_set_is_its_range():
+    value, _, _ = enclose("clip(x, -5, 15)", Zonotope([0, 0], 1e9 * np.eye(2)))
+    assert (value["center"], value["radius"]) == pytest.approx((5, 10))
+
+
 def test_dependent_terms_cancel():
     value, _, _ = enclose("(x + y) - x - y", Zonotope([1, 2], np.eye(2)))
     assert value["high"] - value["low"] < 1e-10
