@@ -1,1 +1,1 @@
-"""What runs on the car: the watchdog node, the starter of rosbridge, and their launch file."""
+"""What runs on the car: the watchdog nodes, the starter of rosbridge, and their launch files."""

@@ -7,11 +7,13 @@ import os
 import shutil
 import statistics
 import subprocess
+import sys
 from pathlib import Path
+from unittest.mock import MagicMock
 
 import pytest
 
-from zrls_gym.hardware.onboard import bridge
+from zrls_gym.hardware.onboard import bridge, zrls_launch
 from zrls_gym.hardware.onboard import watchdog as onboard
 from zrls_gym.hardware.onboard.watchdog import STOP, Watchdog
 
@@ -68,6 +70,21 @@ def test_the_source_keeps_to_what_python_2_has(module, needs):
         if isinstance(node, ast.Import | ast.ImportFrom):
             imports.add(getattr(node, "module", node.names[0].name).partition(".")[0])
     assert imports == needs
+
+
+def test_the_ros_2_launch_file_hands_every_argument_to_a_process(monkeypatch):
+    launch = MagicMock()
+    launch.LaunchConfiguration = lambda name: f"<{name}>"
+    for name in ("launch", "launch.actions", "launch.substitutions", "launch_ros.actions"):
+        monkeypatch.setitem(sys.modules, name, launch)
+    zrls_launch.generate_launch_description()
+    watchdog, server = launch.ExecuteProcess.call_args.kwargs, launch.Node.call_args.kwargs
+    assert "on_exit" in watchdog.keys() & server.keys()
+    source = Path(watchdog["cmd"][1]).read_text()
+    for call in launch.DeclareLaunchArgument.call_args_list:
+        flag, value = f"--{call.args[0]}", f"<{call.args[0]}>"
+        words = watchdog["cmd"] if f'"{flag}"' in source else server["arguments"]
+        assert words[words.index(flag) + 1] == value
 
 
 def test_the_clock_works_under_python_2(monkeypatch):
