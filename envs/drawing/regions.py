@@ -1,6 +1,5 @@
 """A spec's safe and home regions, evaluated at points. For pictures only: this is not rigorous."""
 
-import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple, TypeAlias
 
@@ -13,6 +12,8 @@ from zrls_gym.spec.schema import Spec
 
 Coordinates: TypeAlias = Sequence[Floats | float] | Floats
 """One entry a state. The entries broadcast against each other, so a grid needs no mesh."""
+
+_TILE = 8  # pixels
 
 
 class Limit(NamedTuple):
@@ -46,11 +47,11 @@ class Region:
         """Say which points meet every limit that names one of these states."""
         inside = np.ones(np.broadcast_shapes(*map(np.shape, points)), bool)
         for limit in self.seen_along(axes):
-            value = evaluate(limit.expression, self._reader(points))
-            if limit.low > -math.inf:
-                inside &= value >= limit.low
-            if limit.high < math.inf:
-                inside &= value <= limit.high
+            shape = np.broadcast_shapes(*(np.shape(points[i]) for i in limit.states))
+            is_grid = len(shape) == 2 and min(shape) >= 8 * _TILE
+            inside &= (
+                self._holds_on_grid(limit, points) if is_grid else self._room(limit, points) >= 0
+            )
         return inside
 
     def margins(self, states: Floats) -> Floats:
@@ -81,6 +82,39 @@ class Region:
                 # A periodic limit has no last crossing.
                 found.append(float(line[changes[-1 if len(changes) < 8 else 0] + 1]))
         return found
+
+    def _room(self, limit: Limit, points: Coordinates) -> Floats:
+        """Return how far points are inside a limit, in its own units, or NaN if it is undefined."""
+        value = evaluate(limit.expression, self._reader(points))
+        with np.errstate(invalid="ignore"):
+            return np.asarray(np.fmin(value - limit.low, limit.high - value))
+
+    def _holds_on_grid(self, limit: Limit, points: Coordinates) -> Bools:
+        """Judge each tile of a grid by one point, and only those near the boundary by all.
+
+        A tile is near if its room is less than the room changes from it to a neighbour. That also
+        finds a wall or a gap that is thinner than a tile.
+        """
+        grids = np.broadcast_arrays(*points)
+        height, width = grids[0].shape
+        rows, columns = (np.arange(0, size, _TILE) for size in (height, width))
+        coarse = [
+            g[::_TILE, ::_TILE] if np.ndim(p) else p for p, g in zip(points, grids, strict=True)
+        ]
+        room = self._room(limit, coarse)
+        around = np.pad(room, 1, "edge")
+        with np.errstate(invalid="ignore"):
+            shifted = (around[2:, 1:-1], around[:-2, 1:-1], around[1:-1, 2:], around[1:-1, :-2])
+            near = ~(np.abs(room) > sum(np.abs(other - room) for other in shifted))
+        inside = (room >= 0).repeat(_TILE, 1).repeat(_TILE, 0)[:height, :width]
+        down, across = np.nonzero(near)
+        pixels = (
+            np.minimum(rows[down, None] + np.arange(_TILE), height - 1)[:, :, None],
+            np.minimum(columns[across, None] + np.arange(_TILE), width - 1)[:, None, :],
+        )
+        fine = [grid[pixels] if np.ndim(p) else p for p, grid in zip(points, grids, strict=True)]
+        inside[pixels] = self._room(limit, fine) >= 0
+        return inside
 
     def _reader(self, points: Coordinates) -> Callable[[Variable], Floats | float]:
         return lambda variable: points[self.names.index(variable.name)]

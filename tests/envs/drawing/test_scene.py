@@ -15,6 +15,7 @@ from zrls_gym.envs.drawing.regions import Region
 from zrls_gym.envs.drawing.scene import MAX_SETS, Scene
 from zrls_gym.envs.policies import scripted_policy
 from zrls_gym.registration import SIMULATED
+from zrls_gym.spec.schema import load_spec
 
 AREA, INSET = pygame.Rect(0, 0, 400, 300), pygame.Rect(0, 0, 100, 50)
 DIRECTIONS = np.random.default_rng(0).normal(size=(200, 2))
@@ -45,6 +46,25 @@ def points_of(plot):
     x, y = ((np.arange(size) + 0.5) / size for size in colours.shape[:2])
     grid = np.meshgrid(left + x * (right - left), top + y * (bottom - top), indexing="ij")
     return np.stack(grid, axis=-1), colours
+
+
+@pytest.mark.parametrize(
+    "limit",
+    [
+        "hypot(x - 0.3, y) - 0.5*abs(z) >= 0.4",
+        "abs(x + 0.7*y - 0.013) >= 0.002",  # a wall thinner than a tile
+        "hypot(x - 0.115, y + 0.31) <= 0.008",  # and an island
+        "-0.2 <= sqrt(x + y) - sin(9*x*y) <= 0.9",
+        "x*y <= -0.1 or x + y >= 0.5",
+    ],
+)
+def test_a_grid_judged_by_tiles_agrees_with_each_of_its_points(limit):
+    spec = load_spec({"states": ["x", "y", "z"], "inputs": ["u"], "safe": [limit]})
+    region = Region(spec, "safe")
+    x, y = np.linspace(-1, 1, 403)[None, :], np.linspace(1, -1, 301)[:, None]
+    each = region.holds([0, 1], [*(grid.ravel() for grid in np.broadcast_arrays(x, y)), 0.3])
+    assert 0 < each.sum() < each.size
+    assert (region.holds([0, 1], [x, y, 0.3]).ravel() == each).all()
 
 
 @pytest.mark.parametrize(
