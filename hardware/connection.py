@@ -36,7 +36,8 @@ class Connection:
         if not self._opened.wait(CONNECT_TIMEOUT):
             self._closed.set()
             raise HardwareError(
-                f"no rosbridge answers at {url}: check the address, and that zrls.launch is running"
+                f"no rosbridge answers at {url}: check the address, and that zrls.launch is "
+                "running (zrls_launch.py under ROS 2)"
             )
 
     @property

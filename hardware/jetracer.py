@@ -1,6 +1,7 @@
 """The real JetRacer as a Gymnasium env."""
 
 import logging
+import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -18,10 +19,13 @@ from zrls_gym.envs.goal_task import FOOTPRINT, RAY_ANGLES, RAY_RANGE, GoalTask
 from zrls_gym.envs.plant_env import Observation, within
 from zrls_gym.hardware.errors import HardwareError
 from zrls_gym.hardware.layout import LayoutLike, load_layout, stretched_obstacles
-from zrls_gym.hardware.link import Dial, Link
+from zrls_gym.hardware.link import AFTERMATH, Dial, Link
 from zrls_gym.hardware.poses import compose, frame_between
-from zrls_gym.hardware.settings import FRAME_TIME, Settings, checked_url
+from zrls_gym.hardware.settings import FRAME_TIME, MAX_AGENT_TIME, Settings, checked_url
 from zrls_gym.hardware.spec import LATENCY_SLACK, jetracer_spec
+
+# Seconds by which a command may miss `agent_time`. The stop that replaces it is a little later.
+_GRACE = LATENCY_SLACK - 0.004
 
 
 class JetRacerEnv(gym.Env[Any, Any]):
@@ -34,8 +38,13 @@ class JetRacerEnv(gym.Env[Any, Any]):
     As in `Car-v0`, from the measured pose. The free travel allows for `max_slip`.
 
     ## Reward
-    As in `Car-v0`. `info` also counts the episode's `overruns`: steps that began a period late. The
-    action of such a step was chosen for a state that has passed, so the car gets a stop instead.
+    As in `Car-v0`.
+
+    ## Timing
+    A command leaves `agent_time` after its state. If none has come 0.02 s later, the car gets a
+    stop instead, and `info["overruns"]` counts the step. `Shield` reads three more keys, which
+    appear only when they apply: `applied_action` is that stop; `resumed` says that the pause
+    outlasted the period; and `mistimed`, that a late or lost command still shows in the state.
 
     ## Start
     Wherever the car stands, once it is at rest. The first reset connects, and takes that place to
@@ -58,6 +67,9 @@ class JetRacerEnv(gym.Env[Any, Any]):
     # For an env that an earlier release pickled.
     _dial: "Dial | None" = None
     _stretched: Arena | None = None
+    _overran_at, _answered_at, _all_overruns = -math.inf, 0.0, 0
+    overrun_cause: str | None = None
+    """Why the latest overrun came about, and the mend."""
 
     def __init__(
         self,
@@ -78,7 +90,8 @@ class JetRacerEnv(gym.Env[Any, Any]):
         self._stretched = Arena(size, stretched - [0, 0, FOOTPRINT])
         space = self.action_space = gym.spaces.Box(-1, 1, (2,), np.float32)
         self.observation_space = self.task.observation_space
-        self.scenery, self.render_mode = car_scenery("JetRacer", self.task), render_mode
+        self.scenery = car_scenery("JetRacer", self.task)._replace(real_time=True)
+        self.render_mode = render_mode
         self.view = (
             View(self.shield_spec, space, self.scenery, render_mode) if render_mode else None
         )
@@ -122,25 +135,26 @@ class JetRacerEnv(gym.Env[Any, Any]):
             if (link := self.link) is None:
                 raise HardwareError("the car is not connected: call reset() first")
             fill(self._action, "action", action)
-            speed, steering = map(float, commands(np.clip(self._action, -1, 1)))
-            now, before = link.connection.now(), self.state
-            # Since a reset the car has been at rest, so that state is as good as new.
-            late = 0.0 if self._at_start else now - self.time
-            link.drive(*((0.0, 0.0) if late > PERIOD else (speed, steering)))
-            if late > PERIOD:
-                self._count_overrun(late)
-            if late > PERIOD or self._at_start:
-                self.time, self._at_start = now, False
-            self.time += PERIOD
+            before, timing = self.state, self._command(link)
             self._place(link.state_at(self.time))
+            self._answered_at = link.connection.now()
+            if not link.is_punctual() or self.time - self._overran_at < AFTERMATH:
+                timing["mistimed"] = True
             reward = self.task.reward(slice(None), before[None], self.state[None], [self.np_random])
             observation, info = self._report(self._action)
-            return observation, float(reward[0]), bool(info["cost"]), False, info
+            return observation, float(reward[0]), bool(info["cost"]), False, info | timing
 
     def emergency_stop(self) -> None:
         """Stop the car until the next `reset`. Any thread may call it."""
         if (link := self.link) is not None:
             link.halt()
+
+    def come_to_rest(self) -> None:
+        """Stop the car until the next `reset`, and see it roll out before any slow work."""
+        with self._failing_safe():
+            if self.link is not None:
+                self.link.settle()
+        self.emergency_stop()
 
     def render(self) -> Any:
         """Return a frame in "rgb_array" mode. In "human" mode, each step shows itself."""
@@ -160,6 +174,33 @@ class JetRacerEnv(gym.Env[Any, Any]):
         except BaseException:
             self.emergency_stop()
             raise
+
+    def _command(self, link: Link) -> dict[str, Any]:
+        """Send the action on time or else a stop, and move `time` on to the next state's.
+
+        Return what a shield must be told.
+        """
+        now, allowed = link.connection.now(), self.settings.agent_time
+        held = self.settings.command_time
+        if self._at_start:  # the car has been at rest since the reset, so that state still holds
+            self.time, self._at_start = now - held, False
+        due = self.time + allowed
+        if now <= due + _GRACE:
+            # An early command would surprise the shield as much as a late one.
+            link.connection.sleep(max(0.0, self.time + held - now))
+            speed, steering = map(float, commands(np.clip(self._action, -1, 1)))
+            link.drive(speed, steering, due + PERIOD + LATENCY_SLACK - link.connection.now())
+            self.time += PERIOD
+            return {}
+        link.drive(0.0, 0.0)
+        self._count_overrun(now)
+        stop: dict[str, Any] = {"applied_action": np.zeros(2, np.float32)}
+        if now < self.time + PERIOD:
+            self.time += PERIOD
+            return stop
+        # The shield takes up again as at a reset, with no command still on its way.
+        self.time = max(now + PERIOD, due + PERIOD + AFTERMATH)
+        return stop | {"resumed": True}
 
     def _connected(self) -> Link:
         old = self.link
@@ -193,13 +234,24 @@ class JetRacerEnv(gym.Env[Any, Any]):
                 f"or an obstacle: {mend}"
             )
 
-    def _count_overrun(self, late: float) -> None:
-        self._overruns += 1
-        if self._overruns == 1:
+    def _count_overrun(self, now: float) -> None:
+        late, thought, allowed = now - self.time, now - self._answered_at, self.settings.agent_time
+        if thought < allowed + _GRACE / 2:
+            mend = "its pose came late, so check the network and this computer's load"
+        elif thought <= MAX_AGENT_TIME:
+            mend = f"if the agent always needs so long, set agent_time to {thought:.3f}"
+        else:
+            mend = f"agent_time is at most {MAX_AGENT_TIME:g} s, so do slow work between episodes"
+        self.overrun_cause = (
+            f"a step began {late:.2f} s late, and agent_time is {allowed:g} s: {mend}"
+        )
+        self._overran_at, self._overruns = now, self._overruns + 1
+        self._all_overruns += 1
+        if math.log10(self._all_overruns).is_integer():
             logging.getLogger("zrls_gym").warning(
-                "zrls-gym: a step began %.2f s late, so the car got a stop instead; "
-                "info['overruns'] counts these",
-                late,
+                "zrls-gym: overrun %d got a stop in place of its action, since %s",
+                self._all_overruns,
+                self.overrun_cause,
             )
 
     def _place(self, measured: Floats) -> None:

@@ -24,17 +24,19 @@ if TYPE_CHECKING:
 Dial: TypeAlias = "Callable[[str], Connection | SimulatedConnection]"
 
 SETTLE_TIMEOUT = 5.0  # s
+AFTERMATH = 0.45
+"""The seconds for which a command shows in the states."""
 
 _POLL = 0.004  # s
 _AT_REST = 0.02  # m/s
 # The first message takes 0.3 s to arrive, and the shield assumes that the last few were stops.
 _WARM_UP = 6  # periods
 _LATE, _HELD_UP = 0.04, 0.075  # s beyond the usual round trip
-_AFTERMATH = 0.45  # s for which a command shows in the states
+_ROLL_OUT = 0.8  # s
 _RAW_THROTTLE = 35  # ms: every other message, which spares the car's computer
 _BLOCKED = (
     "after an outage, rosbridge may still be held up by the lost connection, which the present "
-    "zrls.launch ends within 3 s"
+    "launch file ends within 3 s"
 )
 
 
@@ -67,7 +69,7 @@ class Link:
         self._raw_poses = PoseTrack(0.0)
         self._judged_from, self._late_at = math.inf, -math.inf
         connection = self.connection = (dial or Connection)(url)
-        kind = messages.TWIST_STAMPED if settings.watchdog else messages.TWIST
+        kind = messages.TWIST_STAMPED if settings.watchdog or settings.stamped else messages.TWIST
         connection.advertise(settings.commands_go_to, self._type(kind))
         pose_type = self._type(messages.POSE_TYPES[settings.pose_type])
         connection.subscribe(settings.pose_topic, pose_type, self._on_pose)
@@ -89,27 +91,32 @@ class Link:
             now = self.connection.now()
             self.connection.sleep(PERIOD)
             self._check_connection()
+            # A pose that turns false just before a stop shows it only as the car rolls out.
+            if any(sent.speed and now - sent.sent < _ROLL_OUT for sent in self._sent.copy()):
+                self._check_motion()
             problem = self._unsettled(now)
             if problem is None and period >= _WARM_UP:
                 self.halted, self._judged_from = False, now
                 return self.poses.state(now)
         raise self._failure(str(problem))
 
-    def drive(self, speed: float, steering: float) -> None:
-        """Command a speed (m/s) and a steering angle (rad), both clamped, for one period."""
+    def drive(self, speed: float, steering: float, duration: float = SILENCE) -> None:
+        """Command a speed (m/s) and a steering angle (rad), both clamped.
+
+        A stop follows after `duration` seconds, unless another command has.
+        """
         self._check()
         if not math.isfinite(speed + steering):
             raise self._failure(f"the command ({speed}, {steering}) is not finite: mend the policy")
         if not self.poses.is_current(self.connection.now()):
             speed = steering = 0.0  # `state_at` will tell a failure from a pause
         cap = self.settings.max_speed
-        speed, turn = min(max(speed, -cap), cap), min(max(steering, -MAX_STEERING), MAX_STEERING)
-        if self.settings.steering == "yaw_rate":
-            turn = speed * math.tan(turn) / WHEELBASE
-        command = self._send(speed, turn)
-        # The caller may never come back: its episode ended in a wrapper, or its own code failed.
+        command = self._send(
+            min(max(speed, -cap), cap), min(max(steering, -MAX_STEERING), MAX_STEERING)
+        )
+        # The caller may be late, or never come back: a wrapper ended its episode, or it failed.
         self.connection.call_later(
-            SILENCE, lambda: self.stop() if self._sent[-1] is command else None
+            duration, lambda: self.stop() if self._sent[-1] is command else None
         )
         if self.halted:  # by a signal or another thread, since the check
             self.stop()
@@ -134,7 +141,7 @@ class Link:
         """Say whether the commands that still act on the car were all confirmed in good time."""
         now, waiting = self.connection.now(), self._unconfirmed.copy()
         overdue = bool(waiting) and now - waiting[0].sent > self.settings.latency + _LATE
-        return not overdue and now - self._late_at > _AFTERMATH
+        return not overdue and now - self._late_at > AFTERMATH
 
     def stop(self) -> None:
         """Command a standstill with straight wheels."""
@@ -151,15 +158,23 @@ class Link:
         self.connection.close()
         self._guard.release()
 
-    def _send(self, speed: float, turn: float) -> Command:
-        command = Command(secrets.token_hex(4), self.connection.now(), speed)
+    def _send(self, speed: float, steering: float) -> Command:
+        settings, now, turn = self.settings, self.connection.now(), steering
+        if settings.steering == "yaw_rate":
+            # As in the spec, a speed that may move nothing does not steer either.
+            steering *= abs(speed) >= max(min(settings.min_speed, settings.max_speed) - 1e-6, 1e-6)
+            turn = speed * math.tan(steering) / WHEELBASE
+        command = Command(secrets.token_hex(4), now, speed, steering)
         self._sent.append(command)
         message = messages.twist(speed, turn)
-        if self.settings.watchdog:
-            header = messages.header(self._heartbeat or 0.0, command.label, self.settings.ros)
+        if settings.watchdog:
+            header = messages.header(self._heartbeat or 0.0, command.label, settings.ros)
             message = {"header": header, "twist": message}
             self._unconfirmed.append(command)
-        self.connection.publish(self.settings.commands_go_to, message)
+        elif settings.stamped:  # such a driver drops a command that is old by its own clock
+            header = messages.header(self.poses.stamp(now), "base_link", settings.ros)
+            message = {"header": header, "twist": message}
+        self.connection.publish(settings.commands_go_to, message)
         return command
 
     def _on_pose(self, message: Message) -> None:
@@ -209,7 +224,7 @@ class Link:
         if settings.watchdog and self._heartbeat is None:
             return (
                 f"no watchdog is heard on {HEARTBEAT_TOPIC}: {_BLOCKED}; otherwise start "
-                "zrls.launch on the car"
+                f"{settings.launch_file} on the car"
             )
         if settings.watchdog and (len(self.round_trips) < 3 or self._commands_are_lost(now)):
             return (
@@ -253,6 +268,7 @@ class Link:
 
     def _failure(self, message: str) -> HardwareError:
         self.halt()
+        self._judged_from = math.inf
         return HardwareError(message)
 
     def _type(self, name: str) -> str:

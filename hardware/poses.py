@@ -67,6 +67,10 @@ class PoseTrack:
         """When the latest pose was due here, had it come as quickly as the quickest."""
         return self._poses[-1].time - self._offset
 
+    def stamp(self, now: float) -> float:
+        """Return about what the poses' clock shows at `now`, or 0 before the first has come."""
+        return max(0.0, now + self._offset)
+
     def covers(self, now: float) -> bool:
         """Say whether the poses have arrived that `state(now)` needs."""
         poses, time = self._poses, now + self._offset - POSE_DELAY

@@ -14,7 +14,8 @@ DRIVER_TIMEOUT = 1.0
 USUAL_LATENCY = 0.025
 """The round trip in seconds through a real rosbridge, on a quiet network."""
 FRAME_TIME = 0.025
-"""The `agent_time` of a loop that draws a frame between a state and the next command."""
+"""The `agent_time` of a loop that also feeds a live view, and shares its computer with it."""
+MAX_AGENT_TIME = 0.09  # s
 MAX_DEAD_BAND = 0.3  # m/s
 
 _QUICKEST_MOTOR = 0.07  # s
@@ -51,7 +52,7 @@ class Settings(Options):
     servo_time: Annotated[float, Field(ge=0.05, le=0.4)] = 0.18
     max_slip: Annotated[float, Field(ge=0, le=0.2)] = 0.03
     latency: Annotated[float, Field(ge=0, le=0.12)] = USUAL_LATENCY
-    agent_time: Annotated[float, Field(ge=0, le=0.06)] = 0.005
+    agent_time: Annotated[float, Field(ge=0, le=MAX_AGENT_TIME)] = 0.005
     timeout: Annotated[float, Field(ge=0.05, le=5)] = 0.2
     ros: Literal[1, 2] = 1
     steering: Literal["angle", "yaw_rate"] = "angle"
@@ -61,11 +62,34 @@ class Settings(Options):
     watchdog: bool = True
     command_topic: _Topic | None = None
     driver_timeout: Annotated[float, Field(ge=0.1, le=2)] = DRIVER_TIMEOUT
+    stamped: bool = False
+    model_error: Annotated[float, Field(ge=0, le=4)] = 0.0
 
     @property
     def commands_go_to(self) -> str:
         """The topic of the commands: the watchdog's, or else the driver's."""
         return self.command_topic or (onboard.COMMAND_TOPIC if self.watchdog else "/cmd_vel")
+
+    @property
+    def command_time(self) -> float:
+        """The seconds after its state for which a command is held: `agent_time`, less sending's."""
+        return max(0.0, self.agent_time - 0.005)
+
+    @property
+    def if_deaf(self) -> str:
+        """The start of the advice for a car that does not move: ROS 2 has two kinds of command."""
+        if self.ros == 1 and not self.stamped:
+            return ""
+        option = "the launch file's `stamped`" if self.watchdog else "the option `stamped`"
+        return (
+            f"if it has not moved at all, set {option} to whether its driver takes a TwistStamped, "
+            "and check the driver's topic; otherwise "
+        )
+
+    @property
+    def launch_file(self) -> str:
+        """The file that starts the watchdog and rosbridge on the car."""
+        return "zrls.launch" if self.ros == 1 else "zrls_launch.py"
 
     @property
     def stop_delay(self) -> float:

@@ -63,8 +63,8 @@ def jetracer_spec(
     # Any stop may be the watchdog's, before which the last command runs on for this long.
     hold = settings.stop_delay - PERIOD
     model = {
-        "x": _position("cos(psi)", "sin(psi)", "-", hold),
-        "y": _position("sin(psi)", "cos(psi)", "", hold),
+        "x": _position("cos(psi)", "sin(psi)", "-", hold, settings.model_error),
+        "y": _position("sin(psi)", "cos(psi)", "", hold, settings.model_error),
         "psi": _heading(hold),
         "v": _speed(settings),
     }
@@ -139,13 +139,14 @@ def _definitions(settings: Settings, fraction: float) -> dict[str, str]:
     }
 
 
-def _position(along: str, across: str, sign: str, hold: float) -> dict[str, Any]:
+def _position(along: str, across: str, sign: str, hold: float, error: float) -> dict[str, Any]:
     # The centre swings out in a turn, and the arc bends away from the heading.
     swing = f"{sign}{across}*(0.47 + {0.47 * PERIOD / WHEELBASE:.3f}*pace)"
     course = f"({along} + {swing}*turn)"
     return _output(
         f"0.001*abs(v) + abs({along})*(0.035*push_jitter + 0.004*abs(pace_lag) + 0.09*push_doubt)"
-        f" + abs({across})*(0.015*rush*turn_jitter + 0.005*push_jitter)",
+        f" + abs({across})*(0.015*rush*turn_jitter + 0.005*push_jitter)"
+        + _allowing(error, f"abs({along})*powered*(0.002*abs(v) + 0.006*abs(drive - v))"),
         {
             f"{course}*pace": (0.096, 0.105, 0),
             f"{course}*pace_lag": (-PERIOD, PERIOD, 3e-5),
@@ -176,7 +177,8 @@ def _heading(hold: float) -> dict[str, Any]:
 def _speed(settings: Settings) -> dict[str, Any]:
     quickest, slowest = map(closed, settings.speed_lags)
     return _output(
-        f"({_COASTING_NOISE} - 0.026*powered)*abs(v) + 0.33*drive_jitter + 0.6*drive_doubt",
+        f"({_COASTING_NOISE} - 0.026*powered)*abs(v) + 0.33*drive_jitter + 0.6*drive_doubt"
+        + _allowing(settings.model_error, "powered*(0.15*abs(v - prev(v)) + 0.02*abs(v))"),
         {
             f"{_GAIN}*drive - ({_COASTING} + {1 - _COASTING:.2f}*powered)*v": (
                 slowest,
@@ -186,6 +188,14 @@ def _speed(settings: Settings) -> dict[str, Any]:
             "drive": (-0.05, 0.05, 5e-5),
         },
     )
+
+
+def _allowing(error: float, noise: str) -> str:
+    """Return the noise to add for a speed loop, which carries on with an acceleration once begun.
+
+    It is optional because it also keeps the shield from learning how quickly a plain motor stops.
+    """
+    return f" + {error:g}*{noise}" if error else ""
 
 
 def _roll(settings: Settings) -> float:

@@ -30,6 +30,8 @@ class Scenery(NamedTuple):
     """With a task, the states are (x, y, psi, v) and the scene is the car in its arena."""
     truth: Callable[[], Coefficients] | None = None
     """The true coefficients by state and term, which only a simulation knows."""
+    real_time: bool = False
+    """Whether the plant moves on while a frame is drawn, so that a window must not hold it up."""
 
 
 class Filter(Protocol):

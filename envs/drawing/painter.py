@@ -33,11 +33,19 @@ class Painter:
         self, history: History, shield: Filter | None, pair: tuple[int, int], with_panel: bool
     ) -> NDArray[np.uint8]:
         """Return the picture of the latest step."""
-        if self._scene is None or self._scene.pair != pair:
-            inset = _NARROW_CLOSE_UP if any(self.spec.sensor.values()) else _CLOSE_UP
-            self._scene = Scene(self.spec, self.scenery, pair, _AREA, inset)
-        scene, step = self._scene, history.steps[-1]
-        overlay = None if shield is None else read_shield(shield, scene.safe, scene.home, step)
+        scene = self._scene_of(pair)
+        overlay = shield and read_shield(shield, scene.safe, scene.home, history.steps[-1])
+        return self.draw(history, overlay, pair, with_panel)
+
+    def draw(
+        self,
+        history: History,
+        overlay: Overlay | None,
+        pair: tuple[int, int],
+        with_panel: bool = True,
+    ) -> NDArray[np.uint8]:
+        """`paint`, from plain data alone."""
+        scene, step = self._scene_of(pair), history.steps[-1]
         picture = self._picture.subsurface(0, 0, WIDTH if with_panel else SCENE_WIDTH, HEIGHT)
         picture.fill(PAPER)
         plot, tubes = scene.draw(history, overlay)
@@ -50,6 +58,12 @@ class Painter:
         if with_panel:
             self._draw_panel(picture, scene, history, overlay, tubes)
         return canvas.to_array(picture)
+
+    def _scene_of(self, pair: tuple[int, int]) -> Scene:
+        if self._scene is None or self._scene.pair != pair:
+            inset = _NARROW_CLOSE_UP if any(self.spec.sensor.values()) else _CLOSE_UP
+            self._scene = Scene(self.spec, self.scenery, pair, _AREA, inset)
+        return self._scene
 
     def _draw_heading(self, picture: pygame.Surface, history: History, shielded: bool) -> None:
         vetoes, violations = history.counts["veto"], history.counts["violation"]

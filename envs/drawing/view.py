@@ -12,8 +12,9 @@ from numpy.typing import ArrayLike, NDArray
 
 from zrls_gym._base.errors import InputError, suggest
 from zrls_gym.envs.drawing.history import Filter, History, Scenery
+from zrls_gym.envs.drawing.live import LiveWindow
 from zrls_gym.envs.drawing.regions import Region
-from zrls_gym.spec.schema import SpecLike, load_spec
+from zrls_gym.spec.schema import Spec, SpecLike, load_spec
 
 if TYPE_CHECKING:
     from zrls_gym.envs.drawing.painter import Painter
@@ -38,7 +39,8 @@ class View:
         space: the action space.
         scenery: what the env adds to its spec.
         mode: "rgb_array", or "human" to show each step in a window.
-        fps: the most frames a second in that window. 0 never waits, as a real plant needs.
+        fps: the most frames a second in that window. 0 never waits. Nor does a real plant's,
+            which is a `LiveWindow`.
     """
 
     def __init__(
@@ -68,7 +70,7 @@ class View:
         self.muted = False
         """Whether an outer view has taken over the window."""
         self._painter: Painter | None = None
-        self._window: Window | None = None
+        self._window: Window | LiveWindow | None = None
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_painter": None, "_window": None}
@@ -110,12 +112,16 @@ class View:
         """Show the next pair of states."""
         self.pairs.append(self.pairs.pop(0))
 
+    @property
+    def drawn_spec(self) -> Spec:
+        """The spec, with the home that the shield has found if it was left to that."""
+        return self.shield.learner.spec if self.shield and self.spec.auto_home else self.spec
+
     def frame(self, panel: bool = True) -> Frame:
         """Return the latest step's picture, of shape (height, width, 3)."""
         if not self.history.steps:
             raise gym.error.ResetNeeded("there is nothing to draw yet: call reset() first")
-        # A home that the shield has found is in its learner's spec.
-        spec = self.shield.learner.spec if self.shield and self.spec.auto_home else self.spec
+        spec = self.drawn_spec
         if self._painter is None or self._painter.spec is not spec:
             from zrls_gym.envs.drawing.painter import Painter
 
@@ -128,11 +134,15 @@ class View:
             return self.frame()
         if self.muted:
             return None
-        if self._window is None:
+        if self._window is None and self.scenery.real_time:
+            self._window = LiveWindow()
+        elif self._window is None:
             from zrls_gym.envs.drawing.window import Window
 
             self._window = Window(self.scenery.title)
-        if not self._window.closed:
+        if isinstance(self._window, LiveWindow):
+            self._window.show(self)
+        elif not self._window.closed:
             self._window.show(self.frame(), self.fps)
         return None
 

@@ -4,7 +4,8 @@ import math
 import signal
 import sys
 from collections.abc import Callable
-from contextlib import ExitStack, closing, suppress
+from contextlib import ExitStack, closing
+from functools import partial
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -13,30 +14,28 @@ import typer
 
 from zrls_gym._base.errors import InputError, suggest
 from zrls_gym.envs.car import PERIOD
-from zrls_gym.envs.drawing.window import require_display
 from zrls_gym.envs.policies import KINDS, Policy, scripted_policy
 from zrls_gym.experiments.drive import options
+from zrls_gym.experiments.drive.cars import has_view, open_emulator
 from zrls_gym.experiments.drive.check_report import report_checks
 from zrls_gym.experiments.drive.loop import Drive
 from zrls_gym.experiments.drive.options import wiring
 from zrls_gym.experiments.drive.rehearsal import rehearse
+from zrls_gym.experiments.drive.supervisor import Supervisor
 from zrls_gym.experiments.drive.window import DriveWindow
 from zrls_gym.experiments.report import JsonFlag, print_table, to_json
-from zrls_gym.experiments.rollout import figure_rows
 from zrls_gym.experiments.training.run_options import given
-from zrls_gym.experiments.training.runs import load_run
-from zrls_gym.hardware.emulator.bridge import MOCAP_TOPIC
 from zrls_gym.hardware.emulator.car import Scenario
 from zrls_gym.hardware.emulator.server import Emulator
 from zrls_gym.hardware.emulator.simulated_time import SimulatedCar
 from zrls_gym.hardware.errors import HardwareError
 from zrls_gym.hardware.link import Link
 from zrls_gym.hardware.settings import FRAME_TIME, Settings, checked_url
+from zrls_gym.sb3.runs import load_run
 from zrls_gym.shields.wrapper import Shield
+from zrls_gym.tools.rollout import figure_rows
 
 POLICIES = ("keyboard", *KINDS)
-
-_NO_DISPLAY = "use --run or a scripted --policy, and leave out --view"
 
 
 def command(
@@ -118,6 +117,13 @@ def command(
         float | None, wiring("The share by which odometry may count too far. Default: 0.03.")
     ] = None,
     simulated_time: options.SimulatedTime = False,
+    gyro_fails_at: options.GyroFailsAt = None,
+    speed_loop: options.SpeedLoop = None,
+    backlash: options.Backlash = None,
+    stamped: options.Stamped = False,
+    model_error: Annotated[
+        float | None, wiring("1 allows for a motor board with a speed loop. Default: 0 at first.")
+    ] = None,
 ) -> int:
     """Drive a JetRacer under the shield, by keyboard or by a trained or scripted policy."""
     chosen = given(**context.params)
@@ -125,27 +131,23 @@ def command(
     scenario = {name: chosen[name] for name in Scenario.model_fields if name in chosen}
     emulated_only = sorted(scenario.keys() - wired.keys() - {"seed"})
     _refuse_conflicts(chosen, emulated_only + ["simulated_time"] * simulated_time)
-    if emulator and pose_type == "mocap":
-        wired.setdefault("pose_topic", MOCAP_TOPIC)
-    settings = Settings.checked(**wired)
+    Settings.checked(**wired)
 
     with ExitStack() as stack:
-        car: Emulator | SimulatedCar | None = None
-        if simulated_time:
-            car = SimulatedCar(arena, **scenario)
-        elif emulator:
-            car = stack.enter_context(Emulator(0, arena, **scenario))
+        car, dial = None, None
+        if emulator:
+            car, dial = open_emulator(stack, arena, scenario, simulated_time, wired)
         url = checked_url(car.url if car else url)
-        dial = car.dial if isinstance(car, SimulatedCar) else None
         if check:
-            link = stack.enter_context(closing(Link(url, settings, dial=dial)))
+            link = stack.enter_context(closing(Link(url, Settings.checked(**wired), dial=dial)))
             return report_checks(link, yes, as_json)
         policies = _policies(policy, run, seed)
-        shown = _has_view(policies is None, False if simulated_time else view)
+        shown = has_view(policies is None, False if simulated_time else view)
         if shown:
             wired = {"render_mode": "rgb_array", "agent_time": FRAME_TIME, **wired}
         env = gym.make("zrls_gym/JetRacer-v0", url=url, arena=arena, dial=dial, **wired)
-        env = stack.enter_context(Shield(env, spec) if shield else env)
+        renew = partial(Shield, spec=spec)
+        env = stack.enter_context(Supervisor(renew(env) if shield else env, renew))
         if spec is not None and not yes:
             rehearse(spec, arena, env.get_wrapper_attr("settings"), scenario)
         if shown:
@@ -188,21 +190,6 @@ def _policies(name: str | None, run: Path | None, seed: int) -> Callable[[int], 
     return lambda number: scripted_policy("car", str(name), seed + number)
 
 
-def _has_view(steered: bool, asked: bool | None) -> bool:
-    if steered and asked is False:
-        raise InputError(
-            "the keyboard works through the view, in real time: give a --policy or a --run"
-        )
-    if steered or asked:
-        require_display(_NO_DISPLAY)
-        return True
-    if asked is None:
-        with suppress(InputError):
-            require_display(_NO_DISPLAY)
-            return True
-    return False
-
-
 def _drive(
     drive: Drive,
     steps: float,
@@ -225,11 +212,14 @@ def _drive(
     figures = {**drive.figures(), **(car.figures() if car else {})}
     if not code and figures.get("violations", 0) + figures.get("true_violations", 0):
         code, error = 1, "it touched a wall or an obstacle"
+    heading = "the car was stopped" if error else "the drive failed"
+    if not error and (error := drive.env.verdict()):
+        code = code or 1
     if as_json:
         print(to_json({**figures, "log": drive.folder and str(drive.folder), "error": error}))
     elif drive.folder is not None:
         rows = figure_rows(figures) + options.car_rows(figures)
         print_table(f"The drive, logged in {drive.folder}", ["", "JetRacer"], rows)
     if error:
-        print(f"zrls: the car was stopped, because {error}", file=sys.stderr)
+        print(f"zrls: {heading}, because {error}", file=sys.stderr)
     return code

@@ -41,6 +41,10 @@ def command(
     slip: options.Slip = None,
     encoders_fail_at: options.EncodersFailAt = None,
     motor_fails_at: options.MotorFailsAt = None,
+    gyro_fails_at: options.GyroFailsAt = None,
+    speed_loop: options.SpeedLoop = None,
+    backlash: options.Backlash = None,
+    stamped: options.Stamped = False,
 ) -> None:
     """Serve a simulated JetRacer over the rosbridge protocol, on 127.0.0.1."""
     scenario = {name: context.params[name] for name in Scenario.model_fields}

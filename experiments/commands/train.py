@@ -2,12 +2,14 @@
 
 import shlex
 import sys
+from functools import partial
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
 from zrls_gym._base.errors import InputError
+from zrls_gym.experiments.drive import training as on_car
 from zrls_gym.experiments.env_options import ENV_HELP, EnvArguments, SpecFile, StateSource
 from zrls_gym.experiments.report import JsonFlag, print_table, progress_bar, to_json
 from zrls_gym.experiments.training.run_options import (
@@ -38,7 +40,7 @@ from zrls_gym.tools.rollout import figure_rows, summarize
 
 
 def command(
-    env: Annotated[str | None, typer.Argument(help=ENV_HELP)] = None,
+    env: Annotated[str | None, typer.Argument(help=f"{ENV_HELP} Or jetracer.")] = None,
     algo: Annotated[str | None, typer.Option(help="ppo (the default) or sac.")] = None,
     steps: Annotated[
         int | None,
@@ -87,6 +89,12 @@ def command(
     skip_unshielded: Annotated[
         bool, typer.Option("--skip-unshielded", help="Never run the agent without its shield.")
     ] = False,
+    url: on_car.Url = None,
+    emulator: on_car.Emulated = False,
+    simulated_time: on_car.SimulatedTime = False,
+    arena: on_car.ArenaFile = None,
+    view: on_car.Shown = None,
+    start: on_car.Start = None,
 ) -> None:
     """Train PPO or SAC behind the shield, and leave a run folder."""
     wanted = env_settings(spec, env_args, state, sensor=sensor, delay=delay)
@@ -100,6 +108,13 @@ def command(
         raise InputError("the env is missing: name one, such as car, or give --resume RUN")
     if resume is not None and out is not None:
         raise InputError("--resume goes on in the run's own folder: leave out --out")
+    flags = on_car.Flags(url, emulator, simulated_time, arena, view, start)
+    if flags.ask_for_the_car(env, resume):
+        car = on_car.chosen_car(wanted, resume, flags)
+        settings = _resumed(resume, wanted) if resume else on_car.new_settings(wanted, start)
+        require_training()
+        train = partial(_train, settings=settings, resume=resume is not None)
+        raise typer.Exit(on_car.train_on_car(settings, car, flags, train, resume, out, as_json))
     settings = checked(Settings, wanted) if resume is None else _resumed(resume, wanted)
     if resume is not None:
         runs.require_trust(resume, settings, trust)
@@ -140,7 +155,7 @@ def _resumed(folder: Path, wanted: dict[str, Any]) -> Settings:
     return settings
 
 
-def _train(folder: Path, settings: Settings, resume: bool) -> runs.Run:
+def _train(folder: Path, settings: Settings, resume: bool, **more: Any) -> runs.Run:
     from zrls_gym.experiments.training.trainer import train
 
     with progress_bar() as progress:
@@ -153,7 +168,7 @@ def _train(folder: Path, settings: Settings, resume: bool) -> runs.Run:
                 text = f"return {recent:.1f}, violations {sum(row.violations for _, row in log):,}"
             progress.update(bar, completed=step, description=text)
 
-        run = train(folder, settings, None if progress.disable else watch, resume=resume)
+        run = train(folder, settings, None if progress.disable else watch, resume=resume, **more)
         progress.update(bar, completed=min(run.record.steps_done, settings.steps))
     return run
 

@@ -23,6 +23,7 @@ Steering: TypeAlias = Annotated[
     str | None, wiring("What angular.z means: angle (default) or yaw_rate.")
 ]
 Watchdog: TypeAlias = Annotated[bool, wiring("Whether the watchdog runs on the car.")]
+Stamped: TypeAlias = Annotated[bool, wiring("Whether the driver takes a TwistStamped.")]
 Latency: TypeAlias = Annotated[
     float | None, wiring("The round trip to the car. Default: 0.025.", metavar="SECONDS")
 ]
@@ -53,6 +54,13 @@ EncodersFailAt: TypeAlias = Annotated[
 MotorFailsAt: TypeAlias = Annotated[
     float | None, _emulated("Stop the motor, this long after it first moves.", "SECONDS")
 ]
+GyroFailsAt: TypeAlias = Annotated[
+    float | None, _emulated("Freeze the heading, this long after it first moves.", "SECONDS")
+]
+SpeedLoop: TypeAlias = Annotated[
+    float | None, _emulated("Give its motor board a PI loop, with this ratio of I to P.", "1/S")
+]
+Backlash: TypeAlias = Annotated[float | None, _emulated("The play in its steering.", "RADIANS")]
 Payload: TypeAlias = Annotated[float | None, _emulated("A load, which lengthens braking.", "KG")]
 PayloadAt: TypeAlias = Annotated[
     float | None, _emulated("Add it this long after the car first moves.", "SECONDS")
@@ -75,6 +83,7 @@ _LABELS = {
     "goals_reached": ("goals reached", "{:,d}"),
     "distance": ("distance (m)", "{:.1f}"),
     "overruns": ("overruns", "{:,d}"),
+    "shield_restarts": ("shield restarts", "{:,d}"),
     "true_violations": ("true violations", "{:,d}"),
     "least_true_clearance": ("least true clearance (m)", "{:.3f}"),
     "true_distance": ("true distance (m)", "{:.1f}"),

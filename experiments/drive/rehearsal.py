@@ -11,7 +11,6 @@ import gymnasium as gym
 from zrls_gym._base.errors import InputError, ShieldWarning
 from zrls_gym.envs.car import PERIOD
 from zrls_gym.envs.policies import scripted_policy
-from zrls_gym.experiments.rollout import run_episode
 from zrls_gym.hardware.emulator.bridge import MOCAP_TOPIC
 from zrls_gym.hardware.emulator.car import Scenario
 from zrls_gym.hardware.emulator.simulated_time import SimulatedCar
@@ -21,6 +20,7 @@ from zrls_gym.hardware.settings import Settings
 from zrls_gym.hardware.spec import jetracer_spec
 from zrls_gym.shields.wrapper import Shield
 from zrls_gym.spec.schema import Spec, load_spec
+from zrls_gym.tools.rollout import run_episode
 
 SECONDS = 30
 ENOUGH = 0.85

@@ -4,24 +4,23 @@ from typing import Any
 
 import gymnasium as gym
 
-from zrls_gym.envs.drawing.window import Keyboard, Window, with_keys
+from zrls_gym.envs.drawing.live import LiveWindow
 
 _STOP_KEYS = {"escape", "space", "q"}
 
 
 class DriveWindow:
-    """Shows an env's "rgb_array" frames. `keyboard` is a policy while it does."""
+    """Shows an env that was made with a `render_mode`. `keyboard` is a policy while it does."""
 
     def __init__(self, env: gym.Env[Any, Any], steered: bool) -> None:
-        self.keyboard = Keyboard(2)
-        self._env, self._window = env, Window("JetRacer")
-        self._keys = [("Space", "stop")] + [("←↑↓→", "drive")] * steered
+        self._env = env
+        self._window = LiveWindow([("Space", "stop")] + [("←↑↓→", "drive")] * steered)
+        self.keyboard = self._window.arrows
 
     def __call__(self) -> bool:
-        """Show the latest step, and say whether the user wants the drive to go on."""
-        frame: Any = self._env.render()
-        self._window.show(with_keys(frame, self._keys))
-        return not (_STOP_KEYS.intersection(self.keyboard.poll()) or self._window.closed)
+        """Offer the latest step for drawing, and say whether the user wants the drive to go on."""
+        self._window.show(self._env.get_wrapper_attr("view"))
+        return not (_STOP_KEYS & self._window.pressed or self._window.closed)
 
     def close(self) -> None:
         """Close the window."""

@@ -3,12 +3,14 @@
 import signal
 import threading
 from collections.abc import Callable, Iterator
-from contextlib import closing, contextmanager, suppress
+from contextlib import closing, contextmanager, nullcontext, suppress
+from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
+from gymnasium.vector import VectorEnv
 from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.logger import Logger, TensorBoardOutputFormat
 from torch.distributions import Distribution
@@ -38,18 +40,37 @@ Watcher = Callable[[int, EpisodeLog], None]
 _LOG_EVERY = 4000  # steps between two entries in TensorBoard
 
 
+class Rig(NamedTuple):
+    """A real plant to train on, in place of the copies that the settings describe."""
+
+    batch: VectorEnv
+    stop: threading.Event
+    """Ends training after the step under way."""
+    prepare: Callable[[Agent], None]
+    """Is given the new agent, before any checkpoint is loaded into it."""
+    evaluate: Callable[[NetworkPolicy], dict[str, Any]]
+
+
 def train(
-    folder: Path, settings: Settings, watch: Watcher | None = None, *, resume: bool = True
+    folder: Path,
+    settings: Settings,
+    watch: Watcher | None = None,
+    *,
+    resume: bool = True,
+    rig: Rig | None = None,
 ) -> runs.Run:
     """Train up to `settings.steps`, going on from the folder's checkpoint if it has one.
 
     Ctrl-C or SIGTERM ends training after the step under way, and saves the run without its
     evaluation. Without `resume`, a folder that holds a run is refused.
     """
-    with runs.writing(folder), one_torch_thread(), closing(TrainingEnv(settings)) as env:
+    batch = rig.batch if rig else None
+    with runs.writing(folder), one_torch_thread(), closing(TrainingEnv(settings, batch)) as env:
         if not resume:
             runs.new_folder(folder, settings.label)
         agent = make_agent(settings, env)
+        if rig:
+            rig.prepare(agent)
         if resumed := (folder / runs.AGENT_FILE).exists():
             load_agent(folder / runs.AGENT_FILE, agent)
             # A crash can leave episodes that the saved agent never learned from.
@@ -64,7 +85,7 @@ def train(
         board = str(folder / runs.TENSORBOARD)
         with (
             closing(Logger(board, [TensorBoardOutputFormat(board)])) as logger,
-            _stopping() as stop,
+            nullcontext(rig.stop) if rig else stopping() as stop,
         ):
             agent.set_logger(logger)
             keeper = _Keeper(folder, settings, agent, env, stop, watch)
@@ -78,13 +99,14 @@ def train(
         plot_curves(folder / runs.CURVES_FILE, {settings.label: {settings.shield: [env.log]}})
         if not stop.is_set():
             with suppress(KeyboardInterrupt):
-                keeper.write_record(**_evaluations(folder, settings, export_policy(agent)))
+                (folder / TRAJECTORY_FILE).unlink(missing_ok=True)
+                score = rig.evaluate if rig else partial(_evaluations, folder, settings)
+                keeper.write_record(**score(export_policy(agent)))
     return runs.load_run(folder)
 
 
 def _evaluations(folder: Path, settings: Settings, policy: NetworkPolicy) -> dict[str, Any]:
     """Return the figures of the same episodes as the agent trained, and without its shield."""
-    (folder / TRAJECTORY_FILE).unlink(missing_ok=True)
     episodes = range(settings.episodes)
     with make_env(settings) as env:
         figures = {"evaluation": evaluate(env, policy, episodes, out=folder)}
@@ -190,7 +212,7 @@ class _Keeper(BaseCallback):
 
 
 @contextmanager
-def _stopping() -> Iterator[threading.Event]:
+def stopping() -> Iterator[threading.Event]:
     """Make a first Ctrl-C or SIGTERM set the event, and tear no update. A second acts as usual."""
     stop = threading.Event()
     usual: dict[int, Any] = {

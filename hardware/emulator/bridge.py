@@ -29,7 +29,6 @@ _STREAMS = {
     ),
 }
 """Each topic's type and rate in Hz."""
-_COMMANDS = {"/cmd_vel": messages.TWIST, onboard.COMMAND_TOPIC: messages.TWIST_STAMPED}
 _SPEED_STEP = 0.05  # m/s: 1 mm in a frame of 20 ms
 _BACKLOG = 10_000
 
@@ -58,6 +57,10 @@ class EmulatedBridge:
         self.clock_offset = _EPOCH
         yaw_rate = scenario.steering == "yaw_rate"
         self._watchdog = onboard.Watchdog(max_turn=math.inf if yaw_rate else onboard.MAX_STEERING)
+        self._commands = {
+            "/cmd_vel": messages.TWIST_STAMPED if scenario.stamped else messages.TWIST,
+            onboard.COMMAND_TOPIC: messages.TWIST_STAMPED,
+        }
         self._generator = np.random.default_rng(scenario.seed)
         self._events = {
             "payload": scenario.payload_at,
@@ -65,6 +68,7 @@ class EmulatedBridge:
             "jump": scenario.jump_at,
             "encoders": scenario.encoders_fail_at,
             "motor": scenario.motor_fails_at,
+            "gyro": scenario.gyro_fails_at,
         }
 
     def connect(self) -> Client:
@@ -110,6 +114,8 @@ class EmulatedBridge:
                     self.car.pose_error += self.scenario.jump_by
                 elif name == "encoders":
                     self.car.encoders_work = False
+                elif name == "gyro":
+                    self.car.gyro_works = False
                 else:
                     self.car.motor_works = False
 
@@ -129,7 +135,7 @@ class EmulatedBridge:
 
     def _obey(self, client: Client, request: Message) -> None:
         operation, topic = request["op"], request["topic"]
-        if operation == "advertise" and self._is_type(request["type"], _COMMANDS[topic]):
+        if operation == "advertise" and self._is_type(request["type"], self._commands[topic]):
             client.connected_at.setdefault(topic, self.car.time + FIRST_PUBLISH_DELAY)
         elif operation == "publish" and topic in client.connected_at and not self._is_dropped():
             client.held[topic] = request["msg"]
@@ -140,7 +146,7 @@ class EmulatedBridge:
 
     def _command(self, topic: str, message: Message) -> None:
         if topic != onboard.COMMAND_TOPIC:
-            self.car.receive(*_read_twist(message))
+            self.car.receive(*_read_twist(message["twist"] if self.scenario.stamped else message))
         elif self.scenario.watchdog:
             header, command = message["header"], _read_twist(message["twist"])
             stamp, label = messages.read_time(header), str(header.get("frame_id", ""))

@@ -23,6 +23,8 @@ _STICTION = 1e-4  # m/s
 _COASTING = 11 / 9  # the speed lag with the motor off, as a multiple of that under power
 _LAG_PER_KG = 0.075  # s
 _UNDERSTEER = 3  # the share of the curvature that is lost, as a multiple of the slip
+# A motor board with a speed loop: accelerations in m/s², and the lag of its current in s.
+_FRICTION, _MOST_INTEGRAL, _MOST_PUSH, _CURRENT_LAG = 0.15, 0.5, 4.0, 0.02
 
 _Seconds = Annotated[float, Field(ge=0)]
 
@@ -32,10 +34,13 @@ class Scenario(Options):
 
     servo_lag: Annotated[float, Field(ge=0, le=2)] = 0.1
     speed_lag: Annotated[float, Field(ge=0, le=5)] = 0.18
+    speed_loop: Annotated[float, Field(ge=0, le=10)] = 0.0
+    backlash: Annotated[float, Field(ge=0, le=0.3)] = 0.0
     dead_band: Annotated[float, Field(ge=0)] = 0.06
     slip: Annotated[float, Field(ge=0, le=0.3)] = 0.02
     encoders_fail_at: _Seconds | None = None
     motor_fails_at: _Seconds | None = None
+    gyro_fails_at: _Seconds | None = None
     payload: Annotated[float, Field(ge=0, le=20)] = 0.0
     payload_at: _Seconds = 0.0
     latency: Annotated[float, Field(ge=0, le=10)] = USUAL_LATENCY
@@ -48,6 +53,7 @@ class Scenario(Options):
     ros: Literal[1, 2] = 1
     steering: Literal["angle", "yaw_rate"] = "angle"
     watchdog: bool = True
+    stamped: bool = False
     seed: Annotated[int, Field(ge=0)] = 0
 
 
@@ -59,7 +65,7 @@ class EmulatedCar:
         self.state = np.append(layout.start, 0.0)
         """The true (x, y, heading, speed) in the arena."""
         self.wheel_angle = 0.0
-        self.encoders_work = self.motor_works = True
+        self.encoders_work = self.motor_works = self.gyro_works = True
         self.ticks = 0
         self.payload = 0.0
         self.command = STOP
@@ -78,6 +84,7 @@ class EmulatedCar:
         """The rear axle's (x, y, heading) by dead reckoning, which starts from zero."""
         self._misplaced = 0j
         self._commanded_at = 0.0
+        self._servo_angle = self._integral = self._push = 0.0
 
     @property
     def time(self) -> float:
@@ -103,7 +110,9 @@ class EmulatedCar:
         if self._scenario.steering == "yaw_rate":
             turn = math.atan(WHEELBASE * turn / speed) if speed else 0.0
         aim = min(max(turn, -MAX_STEERING), MAX_STEERING)
-        self.wheel_angle += _share(self._scenario.servo_lag) * (aim - self.wheel_angle)
+        self._servo_angle += _share(self._scenario.servo_lag) * (aim - self._servo_angle)
+        servo, play = self._servo_angle, self._scenario.backlash / 2
+        self.wheel_angle = min(max(self.wheel_angle, servo - play), servo + play)
         if speed or self.state[3]:
             self._move(speed if self.motor_works and abs(speed) >= self._scenario.dead_band else 0)
 
@@ -131,10 +140,13 @@ class EmulatedCar:
 
     def _move(self, speed: float) -> None:
         scenario, (x, y, heading, before) = self._scenario, self.state.tolist()
-        gain = _FRESH_GAIN - _SAG * (1 - math.exp(-self.distance / _RANGE))
-        target = (1 - scenario.slip) * gain * min(max(speed, -MAX_SPEED), MAX_SPEED)
+        target = (1 - scenario.slip) * min(max(speed, -MAX_SPEED), MAX_SPEED)
         lag = scenario.speed_lag * (1 if speed else _COASTING) + _LAG_PER_KG * self.payload
-        after = before + _share(lag) * (target - before)
+        if scenario.speed_loop:
+            after = self._regulated(before, target, lag)
+        else:
+            gain = _FRESH_GAIN - _SAG * (1 - math.exp(-self.distance / _RANGE))
+            after = before + _share(lag) * (gain * target - before)
         after *= bool(speed or abs(after) > _STICTION)
         travel = TICK * (before + after) / 2
         slope = (1 - _UNDERSTEER * scenario.slip) * (math.tan(self.wheel_angle) + _TRIM)
@@ -148,8 +160,18 @@ class EmulatedCar:
         self.violations += was >= 0 > self.clearance
         self.least_clearance = min(self.least_clearance, self.clearance)
 
+    def _regulated(self, speed: float, target: float, lag: float) -> float:
+        """Return the next speed under a PI loop, which works against friction and can overshoot."""
+        wanted = (target - speed) / max(lag, 2 * _CURRENT_LAG)
+        integral = self._integral + self._scenario.speed_loop * wanted * TICK if target else 0.0
+        self._integral = min(max(integral, -_MOST_INTEGRAL), _MOST_INTEGRAL)
+        wanted = min(max(wanted + self._integral, -_MOST_PUSH), _MOST_PUSH)
+        self._push += _share(_CURRENT_LAG) * (wanted - self._push)
+        return speed + TICK * (self._push - _FRICTION * math.tanh(speed / 0.01))
+
     def _reckon(self, rolled: float, turned: float) -> None:
         """Count what the wheels have rolled and the gyro has turned."""
+        turned *= self.gyro_works
         heading = float(self.reckoned[2]) + turned / 2
         moved = self.encoders_work * rolled * cmath.exp(1j * heading)
         self.reckoned += [moved.real, moved.imag, turned]

@@ -2,7 +2,7 @@
 
 import time
 
-PATIENT = {"timeout": 3.0, "latency": 0.05}
+PATIENT = {"timeout": 3.0, "latency": 0.05, "agent_time": 0.05}
 """Options under which a pause of the emulator's thread is not taken for a failed link."""
 
 

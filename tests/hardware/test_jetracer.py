@@ -1,6 +1,8 @@
 """The env's interface, and what it makes of the car's poses."""
 
+import json
 import math
+import re
 from pathlib import Path
 
 import gymnasium as gym
@@ -12,9 +14,11 @@ from zrls_gym import InputError, Shield
 from zrls_gym.envs.goal_task import GoalTask
 from zrls_gym.hardware.errors import HardwareError
 from zrls_gym.hardware.layout import load_layout
+from zrls_gym.hardware.messages import read_time
 
 JETRACER = "zrls_gym/JetRacer-v0"
 MOCAP = {"pose_type": "mocap", "pose_topic": "/mocap"}
+STAMPED = {"ros": 2, "watchdog": False, "stamped": True}
 
 
 def test_it_has_the_spaces_task_and_observation_of_the_simulated_car(simulated):
@@ -43,6 +47,8 @@ def test_it_has_the_spaces_task_and_observation_of_the_simulated_car(simulated):
         ({}, {"pose_topic": "/odom_raw"}),
         ({}, MOCAP),
         ({"ros": 2, "watchdog": False}, {"ros": 2, "watchdog": False}),
+        ({"ros": 2, "stamped": True}, {"ros": 2}),
+        (STAMPED, STAMPED),
         ({"steering": "yaw_rate"}, {"steering": "yaw_rate"}),
     ],
 )
@@ -116,15 +122,29 @@ def test_the_cars_date_does_not_matter(simulated, days):
     assert repeat(env, [0.3, 0.0], 15)["state"][3] == pytest.approx(0.285, abs=0.01)
 
 
-def test_the_period_is_fixed_whatever_the_agent_takes_within_it(simulated):
-    env, bridge = simulated()
+def test_commands_leave_a_period_apart_whatever_the_agent_takes_of_its_time(simulated):
+    env, bridge = simulated(agent_time=0.06)
     env.reset()
-    began = bridge.car.time
-    for thinking in (0.0, 0.06, 0.01, 0.09, 0.0):
+    arrivals, receive = [], bridge.car.receive
+    bridge.car.receive = lambda *command: (arrivals.append(bridge.car.time), receive(*command))
+    for thinking in (0.0, 0.055, 0.01, 0.05, 0.0):
         wait(env, thinking)
         info = env.step([0.2, 0.0])[-1]
-    assert bridge.car.time - began == pytest.approx(0.5, abs=0.006)
+    assert np.diff(arrivals) == pytest.approx([0.1] * 4, abs=0.006)
     assert info["overruns"] == 0
+
+
+def test_a_late_agent_finds_the_car_stopped_on_time_and_is_told_the_mend(simulated, caplog):
+    env, bridge = simulated()
+    env.reset()
+    repeat(env, [0.3, 0.0], 3)
+    began = bridge.car.time
+    wait(env, 0.08)
+    assert bridge.car.stopped_at - began == pytest.approx(0.045, abs=0.006)
+    info = env.step([0.3, 0.0])[-1]
+    assert (info["overruns"], info["applied_action"].tolist()) == (1, [0, 0])
+    assert (bridge.car.command, "resumed" in info) == ((0, 0), False)
+    assert "set agent_time to 0.080" in caplog.text
 
 
 def test_an_action_chosen_too_long_ago_is_counted_and_not_sent(simulated, caplog):
@@ -135,7 +155,7 @@ def test_an_action_chosen_too_long_ago_is_counted_and_not_sent(simulated, caplog
     wait(env, 1.0)
     assert env.step([1.0, 0.0])[-1]["overruns"] == 1
     assert bridge.car.command == (0.0, 0.0)
-    assert "1.00 s late" in caplog.text
+    assert re.search(r"1\.00 s late.*slow work between episodes", caplog.text)
     assert env.step([0.3, 0.0])[-1]["overruns"] == 1
     assert bridge.car.command == (0.3, 0.0)
 
@@ -202,7 +222,8 @@ def test_dead_reckoning_drifts_across_resets_and_motion_capture_does_not(simulat
         ({}, {"ros": 2}, "no nav_msgs/msg/Odometry arrives on /odom.*and ros"),
         ({}, {"pose_topic": "/odometry"}, "no nav_msgs/Odometry arrives on /odometry"),
         ({}, {"pose_type": "mocap"}, "no geometry_msgs/PoseStamped arrives"),
-        ({"watchdog": False}, {}, "no watchdog is heard"),
+        ({"watchdog": False}, {}, "no watchdog is heard.*zrls.launch"),
+        ({"watchdog": False, "ros": 2}, {"ros": 2}, "no watchdog is heard.*zrls_launch.py"),
         ({}, {"command_topic": "/elsewhere"}, "confirms too few commands on /elsewhere"),
         ({"latency": 0.2}, {}, "confirms too few commands"),
         ({"latency": 0.1}, {}, r"round trip to the car takes 0\.100 s.*raise the latency"),
@@ -238,6 +259,21 @@ def test_a_car_that_is_not_as_stated_is_refused_unmoved(simulated, car, options,
 def test_bad_arguments_are_refused_before_any_connection(options, cause):
     with pytest.raises(InputError, match=cause):
         gym.make(JETRACER, **{"url": URL, **options})
+
+
+def test_a_driver_that_takes_the_other_kind_of_command_is_named(simulated):
+    env, _ = simulated(STAMPED, ros=2, watchdog=False)
+    env.reset()
+    with pytest.raises(HardwareError, match=r"option `stamped`.*TwistStamped"):
+        repeat(env, [1.0, 0.0], 10)
+
+
+def test_a_stamped_command_bears_the_cars_own_date(simulated):
+    env, bridge = simulated(STAMPED, **STAMPED)
+    env.reset()
+    env.unwrapped.link.drive(0.3, 0.0)
+    stamp = read_time(json.loads(bridge.clients[0].up[-1][1])["msg"]["header"])
+    assert stamp - bridge.clock_offset == pytest.approx(bridge.car.time, abs=0.03)
 
 
 def test_the_sample_arena_is_read():

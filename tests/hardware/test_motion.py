@@ -83,6 +83,37 @@ def test_a_nudge_that_the_network_holds_up_until_the_stop_is_no_lie(simulated):
     assert bridge.car.distance < 0.003
 
 
+@pytest.mark.parametrize("scale", [0.5, 1.5])
+@pytest.mark.parametrize(("before", "after"), [(1.0, 1.0), (0.0, -1.0), (0.5, 0.5)])
+def test_a_dead_gyro_is_named_before_the_heading_is_far_out(simulated, scale, before, after):
+    env, bridge = simulated(faults(scale), arena=OPEN_FLOOR)
+    env.reset()
+    repeat(env, [1.0, before], 15)
+    bridge.car.gyro_works = False
+    travel_until_stopped(env, bridge.car, [[1.0, after]] * 20, "heading.*frozen.*gyro")
+    assert abs(bridge.car.state[2] - bridge.car.reckoned[2]) < 0.4
+
+
+def test_so_is_one_that_dies_just_before_a_reset(simulated):
+    env, bridge = simulated(arena=OPEN_FLOOR)
+    env.reset()
+    repeat(env, [1.0, 1.0], 15)
+    bridge.car.gyro_works = False
+    env.step([1.0, 1.0])
+    with pytest.raises(HardwareError, match="gyro"):
+        env.reset()
+
+
+@pytest.mark.parametrize("speed", [1.0, 0.11, -0.5])
+@pytest.mark.parametrize(("gain", "cause"), [(-1, "steering is reversed"), (0.1, "gyro or")])
+def test_a_heading_that_turns_the_wrong_way_or_too_little_is_named(simulated, speed, gain, cause):
+    env, bridge = simulated(arena=OPEN_FLOOR)
+    receive = bridge.car.receive
+    bridge.car.receive = lambda speed, turn: receive(speed, gain * turn)
+    env.reset()
+    assert travel_until_stopped(env, bridge.car, [[speed, 1.0]] * 40, cause)[0] < 0.45
+
+
 @pytest.mark.parametrize("side", [1, -1])
 def test_the_overflow_that_the_filter_hides_is_named(simulated, side):
     env, bridge = simulated(faults(1.5), arena=OPEN_FLOOR)
@@ -100,6 +131,10 @@ def test_the_overflow_that_the_filter_hides_is_named(simulated, side):
         (faults(0), {"max_speed": 1.0}),
         ({"payload": 3.0, "latency": 0.12, "dead_band": 0.1}, {"latency": 0.12}),
         ({"drops": 0.05}, {}),
+        ({}, {"pose_type": "mocap", "pose_topic": "/mocap"}),
+        ({"speed_loop": 1.3, "speed_lag": 0.29, "backlash": 0.1, "servo_lag": 0.17}, {}),
+        ({"speed_loop": 3.0, "speed_lag": 0.1, "backlash": 0.05, "servo_lag": 0.02}, {}),
+        ({"steering": "yaw_rate"}, {"steering": "yaw_rate"}),
     ],
 )
 def test_no_commands_make_a_sound_car_seem_to_lie(simulated, car, options):

@@ -1,6 +1,7 @@
 """The hardware spec under the shield, judged on the emulated car's true pose in simulated time."""
 
 import copy
+from itertools import count
 
 import numpy as np
 import pytest
@@ -73,6 +74,26 @@ def test_a_car_that_the_shield_has_parked_can_back_out_by_certified_steps(simula
     assert abs(bridge.car.state[3]) < 0.02
     assert repeat(env, [-1.0, 0.0], 40)["shield_uncertified_steps"] == 0
     assert bridge.car.distance - parked > 0.2
+
+
+@pytest.mark.parametrize(("thinking", "allowed"), [(0.055, 0.06), (0.085, 0.09), (0.08, 0.005)])
+def test_a_slow_agent_drives_if_it_was_allowed_for_and_else_is_stopped(
+    simulated, thinking, allowed
+):
+    env, bridge = simulated(shield=True, agent_time=allowed)
+    info = run(env, "hostile", 100, lambda: wait(env, thinking))
+    assert (bridge.car.violations, info["shield_model_misses"]) == (0, 0)
+    assert info["overruns"] == (99 if thinking > allowed else 0)
+    assert (bridge.car.distance > 0.7) == (thinking < allowed)
+
+
+@pytest.mark.parametrize("pause", [0.06, 0.3, 5.0])
+def test_the_shield_takes_up_again_after_a_learners_pause(simulated, pause):
+    env, bridge = simulated(shield=True)
+    steps = count(1)
+    info = run(env, "competent", 120, lambda: wait(env, pause * (next(steps) % 40 == 0)))
+    assert (info["overruns"], info["shield_model_misses"], bridge.car.violations) == (3, 0, 0)
+    assert bridge.car.distance > 2.5
 
 
 def test_a_correction_is_a_stop_or_moves_the_car(simulated):

@@ -91,6 +91,7 @@ MODULES: dict[str, str | None] = {
     "shields.horizon": "shields.black_box.horizon",
     "shields.station": "shields.stepping",
     "shields.unsure": "shields.decision",
+    "experiments.drive.progress": None,
 }
 """An old path is a second name of today's module. With None it imports, but holds only `NAMES`."""
 

@@ -98,19 +98,24 @@ def save_agent(path: PathLike, agent: Agent) -> None:
     save_arrays(path, arrays)
 
 
-def load_agent(path: PathLike, agent: Agent) -> None:
-    """Fill a new agent, made from the same settings, with what `save_agent` wrote."""
+def load_agent(path: PathLike, agent: Agent, weights_only: bool = False) -> None:
+    """Fill a new agent, made from the same settings, with what `save_agent` wrote.
+
+    With `weights_only` it takes the networks and their scales, and has yet to take its first step.
+    """
     arrays = load_arrays(path)
     try:
-        agent.num_timesteps = int(arrays["steps"])
         for name, tensor in _tensors(agent).items():
             tensor.detach().numpy()[...] = _like(arrays, name, tensor.shape)
-        for name, optimizer in _optimizers(agent).items():
-            _load_optimizer(arrays, name, optimizer)
         for name, statistics in _statistics(agent).items():
             for key in _MOMENTS:
                 shape = np.shape(getattr(statistics, key))
                 setattr(statistics, key, shaped(name, arrays[f"{name}.{key}"], shape)[()])
+        if weights_only:
+            return
+        agent.num_timesteps = int(arrays["steps"])
+        for name, optimizer in _optimizers(agent).items():
+            _load_optimizer(arrays, name, optimizer)
         if isinstance(agent, SAC) and (buffer := agent.replay_buffer) is not None:
             size = len(arrays["replay.rewards"])
             for field in _REPLAY_FIELDS:

@@ -23,8 +23,8 @@ _READ = ("cost", "episode_violations", "shield_intervened")
 class TrainingEnv(VecEnvWrapper):
     """Logs the copies' episodes, and scales the actions and the reward for the agent."""
 
-    def __init__(self, settings: Settings) -> None:
-        self.batch = make_envs(settings)
+    def __init__(self, settings: Settings, batch: gym.vector.VectorEnv | None = None) -> None:
+        self.batch = make_envs(settings) if batch is None else batch
         space, self.limits = _standardised(self.batch.single_action_space)
         """The env's least and greatest action."""
         super().__init__(SB3VecEnv(self.batch, _READ), action_space=space)

@@ -10,27 +10,31 @@ import sys
 from itertools import count
 from pathlib import Path
 
+import gymnasium as gym
 import numpy as np
-import pygame
 import pytest
 import tomli_w
 
 from tests.hardware.real_time import PATIENT, eventually
 from tests.hardware.simulated_time import URL, SimulatedConnection, faults, make_bridge
+from zrls_gym import Shield
 from zrls_gym.envs.arena import Arena
-from zrls_gym.envs.drawing import window
+from zrls_gym.envs.drawing import live
 from zrls_gym.experiments.cli import main
+from zrls_gym.experiments.commands import drive as drive_command
 from zrls_gym.experiments.drive import rehearsal
 from zrls_gym.hardware import link
 from zrls_gym.hardware.emulator.server import Emulator
+from zrls_gym.hardware.emulator.simulated_time import SimulatedCar
 from zrls_gym.hardware.jetracer import JetRacerEnv
 from zrls_gym.hardware.settings import Settings
 from zrls_gym.hardware.spec import jetracer_spec
 
 ZRLS = [sys.executable, "-m", "zrls_gym.experiments"]
 TRAINED = Path(__file__).parents[1] / "samples/run"
+JETRACER = "zrls_gym/JetRacer-v0"
 SIMULATED = ["--emulator", "--simulated-time"]
-REAL_TIME = [f"--{name}={value}" for name, value in PATIENT.items()]
+REAL_TIME = [f"--{name.replace('_', '-')}={value}" for name, value in PATIENT.items()]
 
 
 @pytest.fixture(autouse=True)
@@ -108,6 +112,7 @@ def test_a_policy_trained_in_simulation_reaches_goals(drive, tmp_path):
         ({"stall_at": 1}, "is stale"),
         ({"jump_at": 1}, "pose jumped"),
         ({"encoders_fail_at": 1}, "encoders"),
+        ({"gyro_fails_at": 1}, "gyro"),
         ({"motor_fails_at": 1}, "motor"),
         ({"motor_fails_at": 3}, "motor"),
     ],
@@ -119,11 +124,11 @@ def test_a_failure_is_one_line_with_the_figures_and_the_log(car, drive, tmp_path
     assert cause in printed
     assert cause in figures["error"]
     rows = read_log(tmp_path / "log")
-    assert len(rows) == figures["steps"] + 1 > 9
+    assert len(rows) == figures["steps"] + figures["episodes"] > 9
     assert rows[-1]["speed"] == ""
 
 
-@pytest.mark.parametrize("fault", ["--no-shield", "--odometry-drift=1"])
+@pytest.mark.parametrize("fault", ["--no-shield", "--odometry-drift=0.4"])
 def test_a_violation_exits_with_1_even_if_only_the_emulator_sees_it(drive, fault):
     code, figures, printed = drive(*SIMULATED, "--policy=hostile", "--seconds=15", fault)
     assert (code, figures["violations"]) == (1, fault == "--no-shield")
@@ -139,11 +144,54 @@ def test_uncertified_steps_that_gain_nothing_end_the_drive(drive, tmp_path):
     assert "gained no room" in printed
 
 
-def test_uncertified_steps_after_a_miss_are_put_down_to_the_car(drive):
+def test_a_dead_motor_is_named_even_if_the_shield_halts_the_car_first(drive):
     quick = [f"--{name.replace('_', '-')}={value}" for name, value in faults(0.5).items()]
     code, figures, printed = drive(*SIMULATED, *quick, "--policy=competent", "--motor-fails-at=0.5")
     assert (code, figures["true_violations"]) == (1, 0)
-    assert "its motor" in printed
+    assert "motor may" in printed
+
+
+def test_a_board_that_the_model_does_not_have_is_allowed_for_and_not_called_dead(drive, caplog):
+    board = ["--speed-loop=1.5", "--speed-lag=0.14", "--backlash=0.06"]
+    code, figures, _ = drive(*SIMULATED, *board, "--policy=competent", "--seconds=20")
+    assert (code, figures["seconds"], figures["true_violations"]) == (0, 20, 0)
+    assert figures["shield_restarts"] > 0
+    assert figures["true_distance"] > 10 / 3
+    assert "model_error is now 1" in caplog.text
+
+
+def test_a_drive_that_is_overruled_throughout_fails(drive, tmp_path):
+    (arena := tmp_path / "arena.toml").write_text("start = [1.7, -0.5, 0]")
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(drive_command, "scripted_policy", lambda *_: lambda _: [1.0, 0.0])
+        code, figures, printed = drive(
+            *SIMULATED, "--policy=hostile", f"--arena={arena}", "--seconds=10"
+        )
+    assert (code, figures["steps"], figures["true_violations"]) == (1, 100, 0)
+    assert "the drive failed, because 100% of the steps were overruled" in printed
+
+
+def test_so_does_one_whose_agent_is_always_late(drive, monkeypatch):
+    step = JetRacerEnv.step
+    monkeypatch.setattr(
+        JetRacerEnv,
+        "step",
+        lambda car, action: car.link.connection.sleep(0.05) or step(car, action),
+    )
+    code, figures, _ = drive(*SIMULATED, "--policy=competent", "--seconds=10")
+    assert (code, figures["overruns"]) == (1, 99)
+    assert "set agent_time to 0.050" in figures["error"]
+
+
+def test_and_one_whose_promise_went_void(drive, tmp_path):
+    spec = jetracer_spec(Arena(), Settings())
+    del spec["guarantee"]
+    (path := tmp_path / "spec.toml").write_text(tomli_w.dumps(spec))
+    words = [*SIMULATED, "--policy=competent", "--seconds=5", f"--spec={path}", "--yes"]
+    assert drive(*words, f"--out={tmp_path / 'sound'}")[0] == 0
+    code, figures, _ = drive(*words, "--speed-loop=3", "--speed-lag=0.1")
+    assert (code, figures["true_violations"]) == (1, 0)
+    assert "promise is void" in figures["error"]
 
 
 def test_a_pause_of_the_laptop_does_not_spoil_the_shields_model(drive, monkeypatch):
@@ -157,7 +205,7 @@ def test_a_pause_of_the_laptop_does_not_spoil_the_shields_model(drive, monkeypat
     monkeypatch.setattr(JetRacerEnv, "step", pausing)
     code, figures, _ = drive(*SIMULATED, "--policy=hostile", "--seconds=8")
     assert (code, figures["overruns"], figures["true_violations"]) == (0, 2, 0)
-    assert figures["model_misses"] > 0
+    assert figures["model_misses"] == 0
     assert figures["true_distance"] > 0.6
 
 
@@ -211,18 +259,36 @@ def test_a_car_that_cannot_start_leaves_no_folder(car, drive, tmp_path):
 
 
 def test_the_keys_drive_and_space_stops(car, drive, monkeypatch):
-    truth, frames, show = car(), [], window.Window.show
+    truth, show = car(), live.LiveWindow.show
+    typist = Path(__file__).with_name("typist.py")
+    script = json.dumps({3: ["up", "left"], 13: ["space"]})
+    monkeypatch.setattr(live, "COMMAND", [sys.executable, typist, script])
+    monkeypatch.setattr(live, "_STALE", 60)
 
-    def show_and_type(self, frame):
-        show(self, frame)
-        frames.append(frame)
-        for key in {3: [pygame.K_UP, pygame.K_LEFT], 13: [pygame.K_SPACE]}.get(len(frames), []):
-            pygame.event.post(pygame.event.Event(pygame.KEYDOWN, key=key))
+    def show_and_wait(self, view):  # in simulated time, nothing else leaves it time to draw
+        frames = self.frames
+        show(self, view)
+        assert eventually(lambda: self.frames > frames, 60)
 
-    monkeypatch.setattr(window.Window, "show", show_and_type)
+    monkeypatch.setattr(live.LiveWindow, "show", show_and_wait)
     code, figures, _ = drive(view=True)
     assert (code, figures["steps"]) == (0, 12)
     assert min(truth.state[[0, 2]]) > 0.2
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs SIGSTOP")
+def test_a_view_that_hangs_holds_up_no_step_and_one_that_dies_is_closed():
+    car = SimulatedCar()
+    with Shield(gym.make(JETRACER, url=car.url, dial=car.dial, render_mode="human")) as env:
+        env.reset()
+        window = env.view._window
+        assert eventually(lambda: window.frames, 60)
+        window._process.send_signal(signal.SIGSTOP)
+        info = [env.step([1.0, 1.0]) for _ in range(30)][-1][-1]
+        assert (info["overruns"], window.frames) == (0, 1)
+        window._process.kill()
+        assert eventually(lambda: window.closed)
+        env.step([1.0, 1.0])
 
 
 def check(drive, *arguments):
