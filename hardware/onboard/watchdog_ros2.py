@@ -5,7 +5,7 @@ This file imports nothing from zrls_gym.
 """
 
 # ROS is on the car only.
-# mypy: disable-error-code="import-not-found"
+# mypy: disable-error-code="import-not-found, attr-defined"
 
 import argparse
 import signal
