@@ -13,7 +13,7 @@ unexport PYTHONDONTWRITEBYTECODE
 .PHONY: run test lint docs floors
 
 run: $(VENV)/has-train
-	$(BIN)/zrls train car --steps 1800000 --out "$(RUN)"
+	$(BIN)/zrls train car --steps 1800000 --penalty 0.75 --out "$(RUN)"
 	$(BIN)/zrls view --run "$(RUN)" --record "$(RUN)/agent.gif"
 
 test: $(VENV)/has-dev
