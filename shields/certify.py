@@ -22,7 +22,8 @@ def best_verdict(
     best = Verdict(np.inf, 0, FALLBACK, 0)
     for k in range(len(shield.endings)):
         ending = shield.endings[k]
-        if best.risk > 0.0 and (only == ANY or only == ending):  # noqa: SIM109
+        wanted = ending if only == ANY else only
+        if best.risk > 0.0 and ending == wanted and shield.has_ending(ending):
             verdict = _follow(shield, action, ending, horizon, doubt, patience, best.risk)
             best = verdict if verdict.risk < best.risk else best
     return best

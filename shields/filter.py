@@ -9,6 +9,8 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from zrls_gym._base.arrays import Floats, Ints, Records, copy_arrays
+from zrls_gym._base.errors import InputError
+from zrls_gym._base.jit import hot_kernel
 from zrls_gym.learning.predictor import Predictor
 from zrls_gym.shields.actions import Actions, empty_actions
 from zrls_gym.spec.schema import MAX_HORIZON, Spec
@@ -122,6 +124,11 @@ class Filter(NamedTuple):
         """Return by what to rank an action when none is certified; 0 if it is. A kernel."""
         raise NotImplementedError
 
+    @hot_kernel
+    def has_ending(self, ending: int) -> bool:
+        """Say whether one of `endings` can be followed at present."""
+        return True
+
     def load_step(self, action: Floats, ending: int, step: int, width: int) -> None:
         """Load the inputs of one step of an action's tube. A kernel."""
         raise NotImplementedError
@@ -181,6 +188,16 @@ class Filter(NamedTuple):
     def recalled(self) -> Self:
         """Return this filter as its last decision saw it."""
         return self._replace(predictor=self.past)
+
+    def shared(self) -> tuple[Any, ...]:
+        """Return the arrays that copies have in common when they learn one model."""
+        raise InputError(
+            "share=True is for a black box: a rigorous filter's promise is about one plant, so "
+            "each copy must learn its own model"
+        )
+
+    def expect_rows(self, count: int) -> None:
+        """Say how many copies teach a shared model in the coming step."""
 
     def learned(self, spec: Spec) -> dict[str, Any]:
         """Return what a saved model holds."""

@@ -26,7 +26,7 @@ def nearest(shield: Filter) -> bool:
     clipped = not within_reach(actions, actions.proposed)
     if clipped and _passes_at(shield, ANY, 1.0, plan.horizon):
         return True
-    return _by_cuts(shield) or _by_lines(shield)
+    return _by_cuts(shield) or by_lines(shield)
 
 
 @kernel
@@ -84,7 +84,7 @@ def _meet_cuts(actions: Actions, cuts: Floats) -> None:
 
 
 @kernel
-def _by_lines(shield: Filter) -> bool:
+def by_lines(shield: Filter) -> bool:
     """Search along lines from the proposal, which needs no derivative.
 
     Only the part nearer than the best action so far is tried, so most lines cost one tube. The

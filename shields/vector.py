@@ -40,9 +40,12 @@ _STATUSES = np.array(STATUSES, dtype=object)
 class VectorShield(gym.vector.VectorWrapper):
     """A `Shield` for each copy of a vector env, with the same arguments and the same decisions.
 
-    Each copy learns its own model, since each plant drifts in its own way. `info` has the keys of
-    `Shield`, as arrays. A copy that spends a step on its reset is masked out of them. An env that
-    observes in torch tensors is given tensors, and the shield's results are on its device.
+    Each copy learns its own model, since each plant drifts in its own way. With `share`, all copies
+    of a black box learn one, which is quicker and better if they are the same plant.
+
+    `info` has the keys of `Shield`, as arrays. A copy that spends a step on its reset is masked out
+    of them. An env that observes in torch tensors is given tensors, and the shield's results are
+    on its device.
 
     >>> envs = VectorShield(gym.make_vec("zrls_gym/CSTR-v0", num_envs=4))
     >>> observations, infos = envs.reset(seed=0)
@@ -67,6 +70,7 @@ class VectorShield(gym.vector.VectorWrapper):
         method: str = "zrls",
         on_seed: str | None = None,
         penalty_aim: float = AIM,
+        share: bool = False,
     ) -> None:
         super().__init__(env)
         options = {"model": model, "replacement": replacement, "learn": learn}
@@ -74,7 +78,7 @@ class VectorShield(gym.vector.VectorWrapper):
         self.penalty, self._adaptive = make_penalty(penalty, penalty_aim)
         self._seeding = Seeding(on_seed)
         self._state, self._read = state, StateReader(first.spec, env, state)
-        self._batch = FilterBatch(first, env.num_envs)
+        self._batch = FilterBatch(first, env.num_envs, share)
         self._mode = AutoresetMode(env.metadata.get("autoreset_mode", AutoresetMode.NEXT_STEP))
         self._totals = {key: np.full(env.num_envs, zero) for key, zero in TOTALS.items()}
         self._started = np.zeros(env.num_envs, np.bool_)

@@ -4,11 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from zrls_gym._base.arrays import Records
+from zrls_gym._base.arrays import Floats, Records
 from zrls_gym._base.references import by_reference
+from zrls_gym.learning.predictor import Predictor
 
-REST, HOLD = -2, -1
-"""A black box's own endings: the rest action, and the same action again."""
+REST, HOLD, PLANNED = -1, -2, -3
+"""A black box's own endings: the rest action, the same action again, and its planned way back."""
 
 
 @by_reference
@@ -19,15 +20,35 @@ class Tuning(NamedTuple):
     longest: int = 60  # steps
     useful_share: float = 0.4  # of a limit's room, beyond which a tube is too wide to be of use
     smoothing: float = 0.2  # of each new count of useful steps
+    distance_rate: float = 0.01  # of the running mean of the distance from a limit
     window: int = 4  # steps over which a tube's pace is taken
     # When nothing is certified, actions are ranked by their likely violations.
     discount: float = 0.9  # of a step's, against those of the step before
     clear_gain: float = 0.002  # asked of any change, and again for the action box's width
+    depth: float = 0.1  # the violations that it counts as to be outside by a limit's usual room
+    overdue: int = 3  # steps outside `safe` after which the agent's action gives way to rest
+    # A correction follows the last one, if the proposal does.
+    steady: float = 0.1  # the most that the proposal may have moved
+    easing: float = 0.25  # the share of the way to the nearest action that is tried first
+    # The planned way back. Its cost counts each limit in units of the room that it usually has.
+    planned_steps: int = 30
+    keep: float = 0.3  # the share of that room which it tries to keep
+    effort: float = 1e-3  # the cost of an input, by the square of its distance from rest
+    damping: float = 0.01  # and of its change in one pass
+    slack_curve: float = 0.02  # of a limit that has room
+    first_passes: int = 2  # of a new plan
+    attempts: int = 3  # of the line search
+    backtrack: float = 0.3
+    sweeps: int = 4  # over the inputs, to keep them within their limits
+    patience: int = 3  # steps for which it goes on being refined after it was last needed
+    trial: int = 25  # steps of planning without any use, after which it is tried only
+    idle_period: int = 8  # once in so many such spans, or when nothing is certified
 
 
 LOOK_AHEAD = np.dtype(
     [
-        ("room", np.float64),  # the most that the constraint has had at the start of an episode
+        ("room", np.float64),  # that the constraint usually has
+        ("distance", np.float64),  # a running mean of the plant's distance from it
         ("useful", np.float64),  # the last count of steps at which a tube fills its share of that
         ("mean", np.float64),  # of those counts
         ("steps", np.int64),  # for which tubes must keep the constraint
@@ -36,7 +57,16 @@ LOOK_AHEAD = np.dtype(
         ("fastest", np.float64),  # and in any earlier one
     ]
 )
-FINDINGS = np.dtype([("steers", np.bool_)])  # whether an input has ever shown a clear effect
+FINDINGS = np.dtype(
+    [
+        ("steps", np.int64),  # of the planned way back; 0 if there is none
+        ("wanted", np.int64),  # for how many more steps it is to be refined
+        ("unused", np.int64),  # steps on which it was wanted, since it was last of use
+        ("review", np.int64),  # steps until the look-aheads are chosen anew
+        ("outside", np.int64),  # steps in a row that have ended outside `safe`
+        ("steers", np.bool_),  # whether an input has ever shown a clear effect
+    ]
+)
 
 
 @by_reference
@@ -45,5 +75,11 @@ class Memory(NamedTuple):
 
     look_aheads: Records  # (safe constraints,) of LOOK_AHEAD; empty if the horizon is fixed
     findings: Records  # (1,) of FINDINGS
+    way: Floats  # (steps, inputs, variables + 1) each input's gains, and then its offset
+    last: Floats  # (2, inputs) the last proposal, and the action that was chosen for it
+    past_findings: Records  # the findings and the way, as the last decision saw them
+    past_way: Floats
+    differentiator: Predictor  # the filter's own, with a tangent for each variable and input
+    per_input: Floats  # (inputs,) one over half its range
     open_ended: bool  # with no home to reach and no rate limit, a tube may end as it likes
     tuning: Tuning

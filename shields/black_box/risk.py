@@ -7,6 +7,7 @@ import numpy as np
 from zrls_gym._base.arrays import Floats
 from zrls_gym._base.jit import hot_kernel, kernel
 from zrls_gym.learning.calibrated.fit import DEVIATIONS
+from zrls_gym.shields.black_box.horizon import usual_room
 from zrls_gym.shields.filter import Filter
 
 
@@ -43,6 +44,7 @@ def _chance_of_violation(shield: Filter, step: int) -> float:
 
     A set that is far too wide gives a half for each, so an action of unknown effect ranks above
     one that is sure to fail. The tails are those of Student's t with two degrees of freedom.
+    Depth counts a little, so that a plant that is far outside is still led back.
     """
     program, values, total = shield.predictor.program, shield.predictor.reach.registers.values, 0.0
     for k in range(program.n_safe):
@@ -54,6 +56,8 @@ def _chance_of_violation(shield: Filter, step: int) -> float:
             if room != np.inf:
                 share = room / math.sqrt(2 * deviation * deviation + room * room + 1e-300)
                 total += 1.0 if math.isnan(share) else (1.0 - share) / 2
+                beyond = min(-room - deviation, 1e6) / usual_room(shield, k)
+                total += shield.own.tuning.depth * math.log1p(beyond) if beyond > 0.0 else 0.0
     return total
 
 

@@ -16,6 +16,7 @@ import numba
 from numba.core import codegen, compiler, registry
 
 _KNOWN_VERSIONS = ((0, 68),)
+_SMALL = 20  # blocks; writing larger kernels out in their callers trebles the time to optimise
 
 
 class _Library(codegen.JITCodeLibrary):  # type: ignore[misc]
@@ -46,12 +47,17 @@ class _WholeLibrary(_Library):
         for function in module.functions:
             if not (function.is_declaration or function.name in own):
                 function.linkage = llvm.Linkage.internal
+                hot = b"alwaysinline" in b"".join(function.attributes)
+                if not hot and sum(1 for _ in function.blocks) > _SMALL:
+                    function.add_function_attribute("noinline")
         super().finalize()
 
     def _optimize_final_module(self) -> None:
         # The long loops are written in blocks already, and the others are too short to gain.
-        passes, builder = self._codegen._module_pass_manager(loop_vectorize=False)
-        passes.run(self._final_module, builder)
+        options = llvm.create_pipeline_tuning_options(speed_level=2)
+        options.loop_vectorization = options.slp_vectorization = options.loop_unrolling = False
+        builder = llvm.create_pass_builder(self._codegen._tm, options)
+        builder.getModulePassManager().run(self._final_module, builder)
 
 
 class _PartLibrary(_Library):

@@ -40,7 +40,7 @@ def filter_state(old: dict[str, Any]) -> dict[str, Any]:
     learner, station, regulator = old["learner"], old["station"], old["regulator"]
     situation, actions, plans, _, _, past_model, past_point, *later = station
     past, route, flags = later or (None, [], [0])
-    spec, look_aheads = learner.spec, situation[7] if later else {}
+    spec = learner.spec
     plan = dict(zip(plans.dtype.names, plans[0].tolist(), strict=True))
     engine = {
         "plan": plan if later else {key: plan[key] for key in _FIRST_PLAN},
@@ -51,9 +51,10 @@ def filter_state(old: dict[str, Any]) -> dict[str, Any]:
         "model": _document(spec, past_model),
         "point": _lagged(learner, situation[0], past_point),
         "spread": _lagged(learner, situation[0], past[4] if past else 0 * past_point),
-        "look_aheads": {key: look_aheads[key] for key in ("room", "mean", "steps") if later},
-        "steers": plan.get("steers", False),
     }
+    if later:
+        engine["look_aheads"] = situation[7]
+        engine["findings"] = np.array([(plan["steers"],)], [("steers", np.bool_)])
     if regulator and not spec.states_every_noise:
         program, regulator = copy.deepcopy(learner.program), ScaledRegulator(learner)
         regulator.resume(old["regulator"], program)

@@ -26,7 +26,11 @@ def run(shield, move, state, proposals):
 
 
 def test_the_fit_is_least_squares_and_its_spread_three_standard_errors():
-    rng, learner = np.random.default_rng(0), Learner({**three_keys(1, []), "forgetting": 1})
+    model = {"x0": {"terms": ["1", "x0", "u"]}}
+    rng, learner = (
+        np.random.default_rng(0),
+        Learner(three_keys(1, []) | {"forgetting": 1, "model": model}),
+    )
     states, actions = [0.0], rng.uniform(-1, 1, 2000)
     learner.reset(states)
     for action in actions:

@@ -36,7 +36,8 @@ def add_errors(fit: Fit, shared: Floats) -> None:
             covariance[a, a] += added * added
             if lately[i, i] > 0.0:
                 # Only the noise is shared, and not what is unknown of each state's own fit.
-                shared[a] = min(added, fit.outputs[i].spread) / math.sqrt(lately[i, i])
+                shared[a] = min(added, fit.outputs[i].spread * fit.local[i].factor)
+                shared[a] /= math.sqrt(lately[i, i])
             for b in range(a):
                 if shared[b] > 0.0:
                     both = lately[max(i, order[b]), min(i, order[b])]

@@ -1,12 +1,13 @@
 """The arrays of a calibrated model, and the constants that it was tuned with."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from zrls_gym._base.arrays import Floats, Ints, Records
 from zrls_gym._base.jit import hot_kernel, kernel
 from zrls_gym._base.references import by_reference
+from zrls_gym.learning.calibrated.network import Network, new_network
 from zrls_gym.models.model_set import ModelSet
 from zrls_gym.models.prior import UNKNOWN_RANGE, prior
 from zrls_gym.reach.program import Program, constraint_reads
@@ -15,6 +16,12 @@ from zrls_gym.spec.schema import Spec
 
 DEVIATIONS = 3.0
 """The standard deviations in the spread of a state that has no stated noise."""
+PUBLISHED = ("layers", "direct", "center", "gain")
+"""The arrays of a network that are learned."""
+_LEARNED_RANGE = (
+    -1.5,
+    1.5,
+)  # of the learned term's coefficient, which is 1 if the network is right
 
 
 @by_reference
@@ -42,11 +49,32 @@ class Tuning(NamedTuple):
     error_memory: float = 100.0  # rows
     trust: float = 0.5  # across states; with all of it, the set would be too thin to hold
     bursts: float = 1.5  # from step to step; large errors persist more than the mean says
+    # The network.
+    width: int = 32  # of its hidden layers
+    capacity: int = 4096  # rows that it remembers
+    batch: int = 32  # rows in one of Adam's steps
+    recency: float = 2.0  # a row's age is a uniform share to this power
+    rate: float = 0.01
+    eagerness: float = 6.0  # further steps for each step of the plant, at first
+    eager_rows: float = 500.0  # after which those, and the square of the rate, have halved
+    least_part: float = 0.1  # of the errors' variance that a learned term must be, to be of use
+    idle_period: int = 8  # a network that is of no use is trained once in so many steps
+    size_weight: float = 0.2  # of the errors' size in the loss
+    finest: float = 5.0  # the logarithm of the most that it takes an error to shrink by
+    publishing: float = 1 / 32  # the share of its rows that must be new for a new last layer
+    head_memory: float = 40.0  # of that layer's least squares, in short memories
+    ridge: float = 0.3  # on the hidden features, at first
+    robust: float = 9.0  # the mean square error at which a row counts half there
+    # The spread follows the network's guess at an error's size, as far as errors have done so.
+    size_memory: float = 300.0  # rows
+    size_range: float = 2.0  # the logarithm of the most that it is scaled by
+    size_trust: float = 1.0  # of that
 
 
 OUTPUT = np.dtype(
     [
         ("fitted", np.int64),  # whether the state has no stated noise, and so is learned here
+        ("learned", np.int64),  # whether its last term is the network's
         ("terms", np.int64),
         ("intercept", np.int64),  # the term that is a number, or -1
         ("rows", np.float64),  # learned so far
@@ -54,12 +82,30 @@ OUTPUT = np.dtype(
         ("spread", np.float64),  # of a step's error, in use
         ("margin", np.float64),
         ("peak", np.float64),  # a fading maximum of the errors, times the margin
-        ("error", np.float64),  # the last one, in units of `spread`
-        ("lag_covariance", np.float64),  # the mean product of two such errors in a row
+        ("lag_covariance", np.float64),  # the mean product of two errors in a row, over spread²
         ("outliers", np.float64),  # a fading count of wild rows
-        ("deviation", np.float64),  # of the fit itself, as last worked out along a tube
+        ("part", np.float64),  # the mean square of the learned term's part, over `variance`
+        ("short_weight", np.float64),  # the mean weight of a row in each memory
+        ("long_weight", np.float64),
+        # Of the logarithms of the network's guess at an error's size, and of that size:
+        ("mean_guess", np.float64),
+        ("recent_guess", np.float64),
+        ("recent_size", np.float64),
+        ("guess_variance", np.float64),
+        ("guess_covariance", np.float64),
     ]
 )
+LOCAL = np.dtype(
+    [
+        ("error", np.float64),  # the last one, in units of the spread
+        # At the tube's present step:
+        ("deviation", np.float64),  # of the fit itself, as last worked out
+        ("term", np.float64),  # the network's
+        ("guess", np.float64),
+        ("factor", np.float64),  # on the spread
+    ]
+)
+COUNT = np.dtype([("rows", np.int64), ("steps", np.int64), ("published", np.int64)])
 COEFFICIENT = np.dtype(
     [
         ("center", np.float64),
@@ -73,6 +119,20 @@ COEFFICIENT = np.dtype(
 
 
 @by_reference
+class Training(NamedTuple):
+    """What the network is learned from, and by."""
+
+    live: Network  # whose `direct` is the affine fit, of which it learns the residual
+    adam: Floats  # (3, *layers) the gradient, its mean and its mean square
+    rows: Floats  # (capacity, inputs + states) a ring of the network's inputs, and the changes
+    moments: Floats  # (2, inputs) the mean and the variance of those inputs
+    scales: Floats  # (states,) of the residuals
+    counts: (
+        Records  # (1,) of COUNT: rows so far, Adam's steps, and the rows at the last layer's fit
+    )
+
+
+@by_reference
 class Fit(NamedTuple):
     """A regression for each state that has no stated noise, padded to a common shape."""
 
@@ -83,18 +143,31 @@ class Fit(NamedTuple):
     # For each memory, the covariance of the rows (φ, y) in its lower triangle, and then their mean.
     moments: Floats  # (states, 2, terms + 2, terms + 1)
     error_covariance: Floats  # (states, states), in units of their spreads
+    network: Network
+    training: Training
+    copies: Ints  # (1,) how many plants teach this model
+    reads: Ints  # the registers of the network's inputs; none if every state has stated terms
     order: Ints  # the variables, with the constrained ones first
+    local: Records  # (states,) of LOCAL
+    jacobian: Floats  # (inputs, states) scratch: the slopes of the learned terms
+    row: Floats  # scratch: a row for the network, or one state's terms
     # Scratch: a tube's covariance in that order, with what a step adds to each state as a last row.
     covariance: Floats
     tuning: Tuning
+
+    def shared(self) -> tuple[Any, ...]:
+        """Return what copies of a plant learn together. The rest is of one plant, or scratch."""
+        weights = (getattr(self.network, name) for name in PUBLISHED)
+        return (*self[1 : self._fields.index("network")], *weights, self.training, self.copies)
 
 
 def new_fit(spec: Spec, program: Program) -> Fit:
     """Return the model before anything is measured."""
     fitted = [state for state in spec.states if spec.noise(state) is None]
-    (n_states, widest), size = program.terms.shape, len(program.variables)
+    n_states, size, widest = len(spec.states), len(program.variables), program.terms.shape[1] + 1
+    tuning, reads = Tuning(forgetting=spec.forgetting), np.zeros(0, np.int64)
     outputs, coefficients = np.zeros(n_states, OUTPUT), np.zeros((n_states, widest), COEFFICIENT)
-    outputs["intercept"], outputs["margin"] = -1, 1.0
+    outputs["intercept"], outputs[["margin", "short_weight", "long_weight"]] = -1, 1.0
     for i in map(spec.states.index, fitted):
         terms, row = spec.terms(spec.states[i]), coefficients[i]
         outputs["fitted"][i], outputs["terms"][i] = True, len(terms)
@@ -105,7 +178,12 @@ def new_fit(spec: Spec, program: Program) -> Fit:
             low, high = limits or UNKNOWN_RANGE
             steered = any(variable.name in spec.inputs for variable in variables(tree))
             row[j] = (low + high) / 2, low, high, low, high, steered
+        if spec.states[i] not in spec.model or spec.model[spec.states[i]].terms is None:
+            row[len(terms)] = 0.0, *_LEARNED_RANGE, *_LEARNED_RANGE, False
+            outputs["learned"][i], outputs["terms"][i] = True, len(terms) + 1
+            reads = program.terms[i, 1 : len(terms)].copy()  # the states and the inputs
     constrained = constraint_reads(program)[: program.n_safe].any(axis=0)
+    live = new_network(len(reads), tuning.width, n_states)
     return Fit(
         stated=prior(spec, without=fitted),
         outputs=outputs,
@@ -113,9 +191,23 @@ def new_fit(spec: Spec, program: Program) -> Fit:
         roots=np.eye(widest) * (coefficients["high"] - coefficients["center"])[:, None],
         moments=np.zeros((n_states, 2, widest + 2, widest + 1)),
         error_covariance=np.zeros((n_states, n_states)),
+        network=new_network(len(reads), tuning.width, n_states),
+        training=Training(
+            live=live,
+            adam=np.zeros((3, *live.layers.shape)),
+            rows=np.zeros((tuning.capacity if len(reads) else 0, len(reads) + n_states)),
+            moments=np.zeros((2, len(reads))),
+            scales=np.zeros(n_states),
+            counts=np.zeros(1, COUNT),
+        ),
+        copies=np.ones(1, np.int64),
+        reads=reads,
+        local=np.zeros(n_states, LOCAL),
+        jacobian=np.zeros((len(reads), n_states)),
+        row=np.zeros(max(widest, len(reads) + n_states)),
         order=np.argsort(~constrained, kind="stable"),
         covariance=np.zeros((size + 1, size)),
-        tuning=Tuning(forgetting=spec.forgetting),
+        tuning=tuning,
     )
 
 
@@ -133,6 +225,15 @@ def autocorrelation(fit: Fit, i: int) -> float:
     """Return the correlation, from 0 to 1, of a state's errors from step to step."""
     square = fit.error_covariance[i, i]
     return float(min(max(fit.outputs[i].lag_covariance / square, 0.0), 1.0)) if square else 0.0
+
+
+@kernel
+def is_useful(fit: Fit) -> bool:
+    """Say whether some learned term explains a fair part of its state's change."""
+    useful = False
+    for i in range(len(fit.outputs)):
+        useful |= fit.outputs[i].part > fit.tuning.least_part
+    return useful
 
 
 @kernel

@@ -11,16 +11,24 @@ from zrls_gym._base.jit import hot_kernel, kernel
 from zrls_gym._base.lanes import LANES, repeated, take, total
 from zrls_gym._base.references import by_reference
 from zrls_gym._base.rounding import ROUNDING
-from zrls_gym._base.rows import add_rows, norm, scale
+from zrls_gym._base.rows import add_rows, clear, norm, scale
 from zrls_gym.learning.bounded import update
 from zrls_gym.learning.calibrated import errors, saved
-from zrls_gym.learning.calibrated.fit import Fit, new_fit, stride
-from zrls_gym.learning.calibrated.regression import calibrate, correlate
+from zrls_gym.learning.calibrated.fit import Fit, is_useful, new_fit, stride
+from zrls_gym.learning.calibrated.network import (
+    LAYERS,
+    copy_network,
+    differentiate,
+    forward,
+    multiply,
+)
+from zrls_gym.learning.calibrated.regression import calibrate, correlate, spread_factor
+from zrls_gym.learning.calibrated.training import remember
 from zrls_gym.learning.predictor import MISSED, Predictor
 from zrls_gym.models.model_file import Document
 from zrls_gym.models.model_set import ModelSet, copy_model
 from zrls_gym.reach import tube
-from zrls_gym.reach.change import Change, take_term
+from zrls_gym.reach.change import Change
 from zrls_gym.reach.program import Program
 from zrls_gym.spec.schema import Spec
 
@@ -39,17 +47,21 @@ class Calibrated(Predictor):
     def advance(self, width: int, ahead: float, doubt: float) -> int:
         program, fit, reach = self.program, self.model, self.reach
         tube.run_terms(program, reach, width)
+        _run_network(self, (int(ahead) - 1) % stride(program.terms.shape[1]) == 0)
         grown, size = width, len(reach.center)
         for i in range(len(fit.outputs)):
             if fit.outputs[i].fitted:
-                change = _expect(self, i, width, ahead)
+                change = _expect(self, i, width, ahead if doubt else 0.0)
                 reach.center[i] += change.center
-                fresh = change.radius**2 + fit.outputs[i].spread ** 2
+                fresh = change.radius**2 + (fit.outputs[i].spread * fit.local[i].factor) ** 2
                 fresh = fresh * errors.persistence(fit, i, ahead) + change.remainder**2
                 fit.covariance[-1, i] = doubt * math.sqrt(fresh)
             else:
                 grown = tube.move_state(program, fit.stated, reach, i, width, grown, ahead, doubt)
         grown = tube.move_lags(program, reach, width, grown, doubt)
+        if not doubt:
+            tube.load_state(program, reach, width)
+            return width
 
         errors.gather(fit, reach.generators, width - size)
         errors.add_errors(fit, reach.scratch)
@@ -69,6 +81,7 @@ class Calibrated(Predictor):
         for i in range(len(measured) if self.steps[0] == 0 else 0):
             fit.outputs[i].peak *= fit.outputs[i].outliers <= 0.5
         width, flags = update.begin_step(self, action), 0
+        _run_network(self, width > self.reach.tangents + len(self.point))
         for i in range(len(measured)):
             if fit.outputs[i].fitted:
                 flags |= _observe_state(self, i, width, measured[i], learn)
@@ -76,12 +89,14 @@ class Calibrated(Predictor):
                 flags |= update.observe_state(self, fit.stated, i, width, measured[i], learn)
         if learn:
             correlate(fit)
+            _teach_network(self)
         return update.end_step(self, measured, flags)
 
     @kernel
     def copy_model(self, source: Self) -> None:
         fit, original = self.model, source.model
         copy_model(fit.stated, original.stated)
+        copy_network(fit.network, original.network)
         for i in range(len(fit.outputs)):
             fit.outputs[i], terms = original.outputs[i], original.outputs[i].terms
             scale(fit.error_covariance[i], 1.0, original.error_covariance[i], len(fit.outputs))
@@ -110,21 +125,68 @@ class Calibrated(Predictor):
 
 
 @kernel
+def _run_network(predictor: Predictor, with_slopes: bool) -> None:
+    """Work out the learned terms and the spreads at the loaded set's centre, and perhaps slopes."""
+    fit, network, states = predictor.model, predictor.model.network, len(predictor.model.outputs)
+    for j in range(len(fit.reads)):
+        fit.row[j] = predictor.reach.registers.values[fit.reads[j]].center
+    if len(fit.reads):
+        forward(network, fit.row)
+        multiply(fit.row, network.values[0], network.direct, len(fit.reads), states, 1.0)
+    for i in range(states):
+        local, results = fit.local[i], network.values[LAYERS]
+        local.term, local.guess = fit.row[i] + results[i], results[states + i]
+        local.factor = spread_factor(fit, i, local.guess)
+    if with_slopes and is_useful(fit):
+        differentiate(network, fit.jacobian)
+    elif with_slopes:
+        for j in range(len(fit.jacobian)):
+            clear(fit.jacobian[j], 0, states)
+
+
+@kernel
+def _teach_network(predictor: Predictor) -> None:
+    """Give the network the step that has just been taken in, if all of it is defined."""
+    fit, values, inputs = (
+        predictor.model,
+        predictor.reach.registers.values,
+        len(predictor.model.reads),
+    )
+    for j in range(inputs):
+        fit.row[j] = values[fit.reads[j]].center
+    for i in range(len(fit.outputs)):
+        fit.row[inputs + i] = (predictor.reach.center[i] - values[i].center) * fit.outputs[
+            i
+        ].learned
+    if inputs and norm(fit.row, inputs + len(fit.outputs)) < 1e100:
+        remember(fit, fit.row[: inputs + len(fit.outputs)])
+
+
+@kernel
 def _expect(predictor: Predictor, i: int, width: int, ahead: float) -> Change:
-    """`change.expect` for a fitted state. Its radius is the deviation of the fit itself."""
+    """`change.expect` for a fitted state, with its terms in `fit.row`.
+
+    The radius is the deviation of the fit itself, which is left as it was if `ahead` is 0.
+    """
     program, fit, reach = predictor.program, predictor.model, predictor.reach
     values, slopes = reach.registers
-    output, center, remainder = fit.outputs[i], 0.0, 0.0
-    for j in range(output.terms):
-        weight = fit.coefficients[i, j].center
-        term = take_term(program, reach, i, j, weight)
-        center += weight * term.center
+    output, local, remainder = fit.outputs[i], fit.local[i], 0.0
+    stated, trust = output.terms - output.learned, 0.0
+    if output.learned:
+        fit.row[stated], trust = local.term, fit.coefficients[i, stated].center
+    center = trust * local.term
+    for j in range(stated):
+        weight, register = fit.coefficients[i, j].center, program.terms[i, j]
+        term = values[register]
+        fit.row[j], center = term.center, center + weight * term.center
+        weight += trust * fit.jacobian[j - 1, i] if j and trust else 0.0
+        reach.rows[j], reach.weights[j] = register - term.back, weight * term.scale
         remainder += abs(weight) * term.error
-    add_rows(reach.generators[i], reach.weights, slopes, reach.rows[: output.terms], width)
+    add_rows(reach.generators[i], reach.weights, slopes, reach.rows[:stated], width)
     remainder += ROUNDING * (abs(values[i].center) + abs(center))
-    if ahead <= 2.0 or (int(ahead) + i) % stride(output.terms) == 0:
-        output.deviation = _deviation(fit.roots[i], reach.phi, output.terms)
-    return Change(center, output.deviation, remainder, 0.0)
+    if ahead and (ahead <= 2.0 or (int(ahead) + i) % stride(output.terms) == 0):
+        local.deviation = _deviation(fit.roots[i], fit.row, output.terms)
+    return Change(center, local.deviation, remainder, 0.0)
 
 
 @hot_kernel
@@ -146,11 +208,11 @@ def _observe_state(predictor: Predictor, i: int, width: int, measured: float, le
     variable = predictor.program.variables[i]
     expected, sensor = _expect(predictor, i, width, 1.0), update.error_of(variable, measured)
     radius = norm(reach.generators[i], width) + expected.remainder
-    radius += math.hypot(expected.radius, fit.outputs[i].spread)
+    radius += math.hypot(expected.radius, fit.outputs[i].spread * fit.local[i].factor)
     if variable.angle >= 0:
         measured = update.unwrapped(measured, before, expected.center, radius + sensor)
     error = measured - before - expected.center
     if learn and abs(error) + radius < np.inf:
-        calibrate(fit, i, reach.phi, measured - before, error, expected.radius)
+        calibrate(fit, i, fit.row, measured - before, error, expected.radius)
     update.move_box(predictor, i, measured, -sensor, sensor)
     return MISSED * int(abs(error) > radius + sensor)

@@ -13,77 +13,106 @@ from zrls_gym._base.arrays import Floats, Records
 from zrls_gym._base.jit import allocating_kernel, kernel
 from zrls_gym._base.lanes import LANES, put, take
 from zrls_gym._base.rows import add, clear, dot, mix, scale
-from zrls_gym.learning.calibrated.fit import DEVIATIONS, Fit, Tuning, autocorrelation, stride
+from zrls_gym.learning.calibrated.fit import DEVIATIONS, Fit, autocorrelation, stride
 from zrls_gym.models.prior import UNKNOWN_RANGE
 
 _RESOLUTION = 1e-7  # of a measurement, relative to its size: that of single precision
 
 
 @allocating_kernel
-def calibrate(fit: Fit, i: int, phi: Floats, y: float, error: float, spread: float) -> None:
-    """Fit output `i` to a new row, of which the prediction had this error and model spread."""
-    output, tuning = fit.outputs[i], fit.tuning
+def calibrate(fit: Fit, i: int, phi: Floats, y: float, error: float, deviation: float) -> None:
+    """Fit state `i` to a new row, of which the prediction had this error and this deviation."""
+    output, tuning, factor, copies = fit.outputs[i], fit.tuning, fit.local[i].factor, fit.copies[0]
     terms = output.terms
-    y -= error - _weigh_error(tuning, output, error, spread)
+    _weigh_guess(fit, i, error)
+    y -= error - factor * _weigh_error(fit, i, error / factor, deviation / factor)
     output.rows += 1.0
     # Errors that keep their sign say that the fit lags behind the plant.
-    usual = 1.0 / max(1.0 - tuning.forgetting, 1e-9)
+    usual = copies / max(1.0 - tuning.forgetting, 1e-9)
     memory = max(usual * (1.0 - tuning.haste * autocorrelation(fit, i)), tuning.rows_a_term * terms)
-    row = np.empty(terms + 1)
+    short, long = (
+        min(output.rows, memory),
+        min(output.rows, tuning.long_memory * max(usual, memory)),
+    )
+    row, weight = np.empty(terms + 1), factor**-2
     for j in range(terms + 1):
         row[j] = phi[j] if j < terms else y
-    _remember(fit.moments[i, 0], row, 1.0 / min(output.rows, memory))
-    _remember(
-        fit.moments[i, 1], row, 1.0 / min(output.rows, tuning.long_memory * max(usual, memory))
-    )
+    output.short_weight += (weight - output.short_weight) / short
+    output.long_weight += (weight - output.long_weight) / long
+    _remember(fit.moments[i, 0], row, weight / (short * output.short_weight))
+    _remember(fit.moments[i, 1], row, weight / (long * output.long_weight))
     # A wide fit waits for its turn, unless it is young, must widen, or has met something new.
-    waits = (int(output.rows) + i) % stride(terms) and output.rows > tuning.rows_a_term * terms
-    if waits and max(output.peak, spread) <= output.spread:
+    waits = (int(output.rows) + i) % (stride(terms) * copies) > 0
+    waits &= output.rows > tuning.rows_a_term * terms
+    if waits and max(output.peak, deviation / factor) <= output.spread:
         return
-    moments = np.empty((terms + 2, terms + 1))
-    _blend(fit.moments[i], tuning.long_share, moments, output.intercept >= 0)
-    _solve(fit, i, moments, min(output.rows, memory))
+    moments, lasting = np.empty((terms + 2, terms + 1)), tuning.long_share * output.long_weight
+    weight = (1.0 - tuning.long_share) * output.short_weight + lasting
+    _blend(fit.moments[i], lasting / weight, moments, output.intercept >= 0)
+    _solve(fit, i, moments, short, weight)
 
 
 @kernel
 def correlate(fit: Fit) -> None:
-    """Add the outputs' last errors to their mean products."""
+    """Add the states' last errors to their mean products."""
     for i in range(len(fit.error_covariance)):
         rate = 1.0 / min(fit.outputs[i].rows + 1.0, fit.tuning.error_memory)
         for j in range(i + 1):
-            product = fit.outputs[i].error * fit.outputs[j].error
+            product = fit.local[i].error * fit.local[j].error
             fit.error_covariance[i, j] += rate * (product - fit.error_covariance[i, j])
 
 
 @kernel
-def _weigh_error(tuning: Tuning, output: Records, error: float, spread: float) -> float:
+def spread_factor(fit: Fit, i: int, guess: float) -> float:
+    """Return by how much to scale a state's spread, where the network makes this guess."""
+    output, tuning = fit.outputs[i], fit.tuning
+    slope = min(max(output.guess_covariance / (output.guess_variance + 0.05), 0.0), 1.0)
+    exponent = tuning.size_trust * slope * (guess - output.mean_guess)
+    return math.exp(min(max(exponent, -tuning.size_range), tuning.size_range))
+
+
+@kernel
+def _weigh_guess(fit: Fit, i: int, error: float) -> None:
+    """Regress the size of an error on what the network had guessed it to be, both as logarithms.
+
+    Note also how much the learned term counts.
+    """
+    output, guess = fit.outputs[i], fit.local[i].guess
+    if not (output.learned and fit.training.counts[0].published and output.spread):
+        return
+    size = math.log(abs(error) + 0.01 * output.spread)
+    if not output.mean_guess:
+        output.mean_guess, output.recent_guess, output.recent_size = guess, guess, size
+    rate = 1.0 / min(output.rows, fit.tuning.size_memory * fit.copies[0])
+    output.mean_guess += (guess - output.mean_guess) / min(output.rows, len(fit.training.rows))
+    part = fit.coefficients[i, output.terms - 1].center * fit.local[i].term / fit.local[i].factor
+    output.part += rate * (min(part * part / (output.variance + 1e-300), 9.0) - output.part)
+    guess, size = guess - output.recent_guess, size - output.recent_size
+    output.recent_guess += rate * guess
+    output.recent_size += rate * size
+    output.guess_variance += rate * (guess * guess - output.guess_variance)
+    output.guess_covariance += rate * (guess * size - output.guess_covariance)
+
+
+@kernel
+def _weigh_error(fit: Fit, i: int, error: float, deviation: float) -> float:
     """Take an error into the noise's statistics, and return as much of it as should be fitted."""
-    # An error that the model's own spread explains is not charged to noise.
-    width = math.hypot(output.spread, spread)
+    output, tuning = fit.outputs[i], fit.tuning
+    # An error that the fit's own deviation explains is not charged to noise.
+    width = math.hypot(output.spread, deviation)
     scaled = error / width if width > 0.0 and output.variance > 0.0 else 0.0
-    # A few wild rows, as in a crash, must not spoil the fit. Many are a change of plant.
-    usual = (
-        tuning.wild * width * DEVIATIONS * math.sqrt(output.variance) / output.spread
-        if scaled
-        else 0.0
-    )
-    output.outliers = tuning.wild_decay * output.outliers + (abs(error) > usual > 0.0)
-    if abs(error) > usual > 0.0 and output.outliers < tuning.rare and output.rows > tuning.settled:
-        error, scaled = (
-            math.copysign(usual, error),
-            min(max(scaled, -tuning.wild / 2), tuning.wild / 2),
-        )
-    # The margin rises with each miss and sinks between them, until they come at the wanted rate.
+    usual = width * DEVIATIONS * math.sqrt(output.variance) / output.spread if scaled else 0.0
+    wild = abs(error) > tuning.wild * usual > 0.0
+    output.outliers = tuning.wild_decay * output.outliers + wild
+    if wild and output.outliers < tuning.rare and output.rows > tuning.settled:
+        error = math.copysign(tuning.wild * usual, error)
+        scaled = min(max(scaled, -tuning.wild / 2), tuning.wild / 2)
     margin = output.margin * math.exp(tuning.margin_step * ((abs(scaled) > 1.0) - tuning.miss_rate))
-    output.margin = (
-        min(max(margin, 1.0), tuning.most_margin) if output.rows else tuning.first_margin
-    )
-    output.peak = max(tuning.peak_decay * output.peak, output.margin * abs(scaled) * output.spread)
-    scaled = min(max(scaled, -1.0), 1.0)
-    output.lag_covariance += (scaled * output.error - output.lag_covariance) / min(
-        output.rows + 1.0, tuning.error_memory
-    )
-    output.error = scaled
+    margin = min(max(margin, 1.0), tuning.most_margin) if output.rows else tuning.first_margin
+    output.peak = max(tuning.peak_decay * output.peak, margin * abs(scaled) * output.spread)
+    scaled, rows = min(max(scaled, -1.0), 1.0), min(output.rows + 1.0, tuning.error_memory)
+    output.lag_covariance += (scaled * fit.local[i].error - output.lag_covariance) / rows
+    output.margin, fit.local[i].error = margin, scaled
     return error
 
 
@@ -116,18 +145,19 @@ def _blend(memories: Floats, share: float, moments: Floats, centred: bool) -> No
 
 
 @allocating_kernel
-def _solve(fit: Fit, i: int, moments: Floats, rows: float) -> None:
-    """Set the coefficients, their generators and the noise of output `i` from its moments."""
+def _solve(fit: Fit, i: int, moments: Floats, rows: float, weight: float) -> None:
+    """Fit state `i`, and its spread, to the moments of so many rows of this mean weight."""
     output, row, root = fit.outputs[i], fit.coefficients[i], fit.roots[i]
     terms, intercept, mean = output.terms, output.intercept, moments[-1]
     total = moments[terms, terms] + (_RESOLUTION * mean[terms]) ** 2 + 1e-100
+    noise = output.variance / weight or 1e-6 * total
     ridge, right, whitened = np.empty(terms), np.empty(terms), np.empty(terms)
     for j in range(terms):
-        ridge[j] = 1.0 if j == intercept else _ridge(output, row[j], moments, j, total) / rows
+        ridge[j] = 1.0 if j == intercept else _ridge(noise, row[j], moments, j, total) / rows
         middle = 0.0 if j == intercept else (row[j].floor + row[j].ceiling) / 2
         right[j] = moments[terms, j] + ridge[j] * middle
         moments[j, j] += ridge[j]
-    _inverse_root(moments, terms, root)
+    inverse_root(moments, terms, root)
     clear(whitened, 0, terms)
     for j in range(terms):
         add(whitened, right[j], root[j], terms)
@@ -140,21 +170,20 @@ def _solve(fit: Fit, i: int, moments: Floats, rows: float) -> None:
         left -= center * (2 * moments[terms, j] - right[j]) + ridge[j] * center * center
         used += 1.0 if j == intercept else 1.0 - ridge[j] * diagonal
     known = rows - used >= 1.0
-    output.variance = max(left * rows / (rows - used), 1e-12 * total) if known else 0.0
-    deviation = math.sqrt(output.variance if known else total + mean[terms] ** 2)
+    output.variance = weight * max(left * rows / (rows - used), 1e-12 * total) if known else 0.0
+    deviation = math.sqrt(output.variance if known else weight * (total + mean[terms] ** 2))
     output.spread = max(DEVIATIONS * deviation, output.peak)
     if intercept >= 0:
         _undo_centring(fit, i, mean)
-    _scale(fit, i, output.spread / math.sqrt(rows))
+    _scale(fit, i, output.spread / math.sqrt(rows * weight))
 
 
 @kernel
-def _ridge(output: Records, coefficient: Records, moments: Floats, j: int, total: float) -> float:
+def _ridge(noise: float, coefficient: Records, moments: Floats, j: int, total: float) -> float:
     """Return the noise's variance over that of coefficient `j` before any row.
 
     A term's part in y is taken to be about as large as y, and to keep to its range if it has one.
     """
-    noise = output.variance or 1e-6 * total
     size = moments[j, j] + (10 * _RESOLUTION * moments[-1, j]) ** 2 + 1e-40
     half = max((coefficient.ceiling - coefficient.floor) / 2, 1e-30)
     stated = noise / (half * half) if half < UNKNOWN_RANGE[1] else 0.0
@@ -162,7 +191,7 @@ def _ridge(output: Records, coefficient: Records, moments: Floats, j: int, total
 
 
 @kernel
-def _inverse_root(matrix: Floats, size: int, root: Floats) -> None:
+def inverse_root(matrix: Floats, size: int, root: Floats) -> None:
     """Write the upper triangular R with R·Rᵀ = matrix⁻¹. `matrix` becomes its Cholesky factor."""
     for j in range(size):
         clear(root[j], 0, size)
