@@ -7,8 +7,11 @@ import gymnasium as gym
 import numpy as np
 import pytest
 
+import zrls_gym
 from zrls_gym import Shield, load_spec
+from zrls_gym._base.errors import InputError, ShieldWarning
 from zrls_gym.experiments.cli import main
+from zrls_gym.experiments.commands import fit as command
 from zrls_gym.tools.fitting.trials import Figures, Rig
 
 SPEED = 'states = ["c", "s", "w"]\ninputs = ["u"]\nsafe = ["-6 <= w <= 6"]\n'
@@ -81,6 +84,9 @@ def test_a_log_gives_a_spec_with_a_home_that_check_verifies(capsys):
     spec = load_spec("out.toml")
     assert [set(spec.terms(state)) for state in "xv"] == [{"v"}, {"u", "v"}]
     assert (spec.auto_home, spec.dt, figures["after"]["violations"]) == (True, 0.1, 0)
+    ahead = figures["horizon_error"]["x"]
+    assert ahead["after"] < ahead["movement"] / 10
+    assert not any(note.startswith("warning") for note in figures["notes"])
     assert "Left out of the fit: gaps: 1." in Path("out.toml").read_text()
     assert main(["check", "out.toml"]) == 0
     assert "home: verified" in capsys.readouterr().out
@@ -92,6 +98,33 @@ def test_a_log_with_no_limits_gets_a_model_alone_and_force_replaces_a_file(capsy
     assert "Held-out error" in capsys.readouterr().out
     spec = load_spec("out.toml")
     assert (spec.states_every_bound, spec.fallback, spec.horizon) == (True, None, None)
+
+
+def test_a_harmful_spec_is_written_only_by_force_and_then_says_so(capsys):
+    table = np.loadtxt("log.csv", delimiter=",", skiprows=1)
+    table[:, 3] = -table[:, 1] - table[:, 2]
+    np.savetxt("loop.csv", table, delimiter=",", header="time,x,v,u", comments="")
+    words = ["fit", "loop.csv", "--spec", "cart.toml", "--out", "out.toml"]
+    assert main(words) == 1
+    assert "closed-loop" in capsys.readouterr().err
+    with pytest.warns(ShieldWarning, match="closed-loop"):
+        fitted = zrls_gym.fit("loop.csv", "cart.toml")
+    with pytest.raises(InputError, match="force=True"):
+        fitted.save("out.toml")
+    assert not Path("out.toml").exists()
+    assert main([*words, "--force"]) == 0
+    assert "# warning: the input u is a function of the states" in Path("out.toml").read_text()
+
+
+def test_a_file_that_appears_during_the_fit_is_kept_and_so_is_the_spec(capsys, monkeypatch):
+    def slow_fit(*arguments, **options):
+        Path("out.toml").write_text("mine")
+        return zrls_gym.fit(*arguments, **options)
+
+    monkeypatch.setattr(command, "fit", slow_fit)
+    assert main(["fit", "log.csv", "--spec", "cart.toml", "--out", "out.toml"]) == 2
+    assert Path("out.toml").read_text() == "mine"
+    assert load_spec(capsys.readouterr().err.split()[-1]).states_every_bound
 
 
 def test_a_start_that_beats_every_fit_is_kept(capsys, monkeypatch):

@@ -17,6 +17,9 @@ class _Recovery(NamedTuple):
     leverage: float = 10.0  # the most of a residual, against the noise's 1, that is the model's
     inflation: float = 64.0  # the most that a stated bound is scaled by
     stretch: float = 8.0  # the most that a range is widened by
+    raised: float = 4.0  # a noise bound that is raised by more casts doubt on tight ranges too
+    tight: float = 0.05  # which are those within this share of their coefficient
+    opened: float = 0.5  # they then reach this share of it each way, so its sign stays
 
 
 RECOVERY = _Recovery()
@@ -49,6 +52,30 @@ def inflate(output: Records, expected: Change, residual: float) -> None:
 def _leverage(expected: Change, noise: float) -> float:
     """Return the model's spread in units of the noise bound."""
     return min(expected.radius / noise, RECOVERY.leverage) if noise > 0.0 else RECOVERY.leverage
+
+
+@kernel
+def open_ranges(model: ModelSet, i: int, phi: Floats, stated_noise: float) -> bool:
+    """Widen the tight ranges of an output whose noise bound is far raised. Say if there were any.
+
+    Fitted ranges are far narrower than the difference between two plants of a kind. Left so, they
+    would have that difference count as noise for good. Ranges that span the raised bound are not
+    to blame, and an exact coefficient stays exact.
+    """
+    output, opened, reach = model.outputs[i], False, 0.0
+    for j in range(output.terms):
+        coefficient = model.coefficients[i, j]
+        reach += abs(phi[j]) * (coefficient.ceiling - coefficient.floor) / 2
+    if noise_bound(output, stated_noise) <= max(RECOVERY.raised * stated_noise, reach):
+        return False
+    for j in range(output.terms):
+        coefficient = model.coefficients[i, j]
+        middle = (coefficient.floor + coefficient.ceiling) / 2
+        if 0.0 < coefficient.ceiling - middle < RECOVERY.tight * abs(middle):
+            half = RECOVERY.opened * abs(middle)
+            coefficient.floor, coefficient.ceiling = middle - half, middle + half
+            output.stretch, opened = 1.0, True
+    return opened
 
 
 @kernel

@@ -11,7 +11,7 @@ from zrls_gym._base.jit import hot_kernel, kernel
 from zrls_gym._base.references import by_reference
 from zrls_gym._base.rounding import ROUNDING
 from zrls_gym._base.rows import norm
-from zrls_gym.learning.bounded.recovery import inflate, is_suspect, restart
+from zrls_gym.learning.bounded.recovery import inflate, is_suspect, open_ranges, restart
 from zrls_gym.learning.predictor import JUMPED, MISSED, Predictor
 from zrls_gym.models import model_file
 from zrls_gym.models.model_set import ModelSet, age, confine, contract, copy_model, correct
@@ -162,6 +162,7 @@ def _fit(
     output = model.outputs[i]
     if is_suspect(output, missed):
         inflate(output, expected, max(0.0, abs(change - expected.center) - unseen))
+        missed |= open_ranges(model, i, phi, expected.stated_noise)
     rounding = expected.remainder + ROUNDING * (abs(change) + expected.radius)
     noise = noise_bound(output, expected.stated_noise) + rounding + unseen
     if not missed or restart(model, i, phi, change, noise):

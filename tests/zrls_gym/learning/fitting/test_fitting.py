@@ -203,6 +203,20 @@ def test_what_the_start_states_is_kept_and_the_text_says_the_same():
     assert load_spec(tomllib.loads(text)) == spec
 
 
+@pytest.mark.parametrize("mass", [1.05, 0.8])
+def test_a_fitted_spec_learns_a_plant_that_its_ranges_leave_out(mass):
+    spec = fit_model(start("x"), record(lag, [(-1, 1)], noise=1e-5, steps=400)).spec
+    assert np.ptp(spec.terms("x")["u"]) < 1e-3
+    steps = record(lambda x, u, k: lag(x, u, k) / mass, [(-1, 1)], noise=1e-5, length=2000)
+    learner = Learner(spec)
+    learner.reset(steps.states[0])
+    for action, state in zip(steps.inputs, steps.states[1:], strict=True):
+        learner.observe(action, state)
+    low, high = learner.intervals()["x"]["u"]
+    assert low < 0.2 / mass < high
+    assert np.ptp(learner.tube([[1.0]])[0].bounds()) < 2e-4
+
+
 def test_too_few_steps_are_refused():
     with pytest.raises(InputError, match="give a longer log"):
         fit_model(start("x"), record(lag, [(-1, 1)], steps=40))
