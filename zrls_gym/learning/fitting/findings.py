@@ -26,6 +26,7 @@ from zrls_gym.spec.schema import Spec, load_spec
 # only names the cause of an effect that does not show.
 _FREE, _NEARLY_FREE = 0.05, 0.25
 _SLOW = 4  # steps: an input that takes this many to outdo the noise is too weak for the step
+_EVIDENT = 3.5  # standard deviations by which an effect is known; a new term needs more
 _LONGEST = 250  # steps of dead time that are looked for
 _LATE, _TOO_LATE = 0.05, 0.2  # how far dead time must cut the log error: to be named, and to harm
 _KNOCK = 8.0  # times what 95% of the residuals stay under
@@ -92,17 +93,15 @@ def limited_states(spec: Spec) -> dict[str, set[str]]:
 
 def _effect(start: Spec, spec: Spec, name: str, steps: Steps, rows: Ints) -> Finding | None:
     """Say if an input's effect is unknown, rests on the form of the terms, or is slow to show."""
-    acts = {
-        s: own
-        for s in spec.states
-        if (own := [t for t in spec.terms(s) if name in _reads(spec, t)])
-    }
+    acts = {state: own for state in spec.states if (own := _terms_in(spec, state, name))}
     if np.ptp(steps.inputs[rows, spec.inputs.index(name)]) == 0:
         ranged = any(start.terms(s).get(term) for s, own in acts.items() for term in own)
         text = f"the input {name} never changes, so its effect is unknown: vary it, or state ranges"
         return None if ranged else Finding(text, harmful=True)
-    waits = [w for s, own in acts.items() if (w := _wait(spec, s, name, own, steps, rows))]
-    if _free_share(spec, name, steps, rows) < (_FREE if waits else _NEARLY_FREE):
+    free = _free_share(spec, name, steps, rows)
+    waits = [_wait(spec, state, name, steps, rows, refit=free > _NEARLY_FREE) for state in acts]
+    waits = [wait for wait in waits if wait]
+    if free < (_FREE if waits else _NEARLY_FREE):
         return Finding(
             f"the input {name} is a function of the states, as in a closed-loop log, so its effect "
             f"{'rests on the form of the terms' if waits else 'cannot be told from theirs'}: "
@@ -125,15 +124,17 @@ def _effect(start: Spec, spec: Spec, name: str, steps: Steps, rows: Ints) -> Fin
     return None
 
 
-def _wait(spec: Spec, state: str, name: str, own: list[str], steps: Steps, rows: Ints) -> int:
-    """Return the steps in which an input's `own` terms outdo a state's noise.
+def _wait(spec: Spec, state: str, name: str, steps: Steps, rows: Ints, refit: bool) -> int:
+    """Return the steps in which an input's terms outdo a state's noise.
 
     That is 0 if the other terms, with every linear one, do as well without them.
     """
+    own = _terms_in(spec, state, name)
     others = [t for t in (*spec.terms(state), *linear_terms(spec)) if t not in (name, *own)]
     table = columns(spec, [*own, *dict.fromkeys(others)], steps, rows)
     change = changes(spec, state, steps, rows)
-    if not gain(log_errors(table[:, len(own) :], change), log_errors(table, change), len(rows)):
+    without, whole = (log_errors(part, change, refit) for part in (table[:, len(own) :], table))
+    if not gain(without, whole, len(rows), _EVIDENT):
         return 0
     fit, wait = least_squares(table, change), 1
     effect, errors = np.ptp(table[:, : len(own)] @ fit[: len(own)]), change - table @ fit
@@ -199,6 +200,10 @@ def _unsteered(spec: Spec) -> Iterator[Finding]:
                 f'keep "{text}": move the inputs further and for longer, or state its terms',
                 harmful=True,
             )
+
+
+def _terms_in(spec: Spec, state: str, name: str) -> list[str]:
+    return [term for term in spec.terms(state) if name in _reads(spec, term)]
 
 
 def _reads(spec: Spec, term: str) -> set[str]:

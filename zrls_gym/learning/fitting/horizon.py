@@ -15,7 +15,6 @@ from zrls_gym.spec.schema import Spec
 
 _RUN, _RUNS = 1024, 16  # a longer log is judged on so many runs of neighbouring steps
 _LEAST_WINDOWS = 40
-_CHANCE = 12.0  # over n windows, luck cuts a log error by under this/n: five standard deviations
 _STARTS = 200
 
 
@@ -30,21 +29,33 @@ def runs(steps: Steps, lags: int) -> Ints:
 
 def sums(values: Floats, window: int) -> Floats:
     """Return the sum of each whole window of neighbours."""
-    return np.asarray(values[: len(values) // window * window].reshape(-1, window).sum(axis=1))
+    count = len(values) // window
+    return np.asarray(values[: count * window].reshape(count, window, *values.shape[1:]).sum(1))
 
 
-def log_errors(table: Floats, change: Floats) -> Floats:
-    """Return the logarithm of the held-out error over windows of 1, 4, 16, … steps."""
-    residuals, floor = held_out_residuals(table, change), GOOD_ENOUGH * np.abs(change).mean()
-    sizes = _windows(len(change))
-    errors = [np.sqrt(np.mean(sums(residuals, size) ** 2)) for size in sizes]
+def log_errors(table: Floats, change: Floats, refit: bool = False) -> Floats:
+    """Return the logarithm of the held-out error over windows of 1, 4, 16, … steps.
+
+    To `refit` the sums of each size escapes the bias that a sensor's error gives a fit to single
+    steps. But under feedback, an input late in a window then gives away the noise before it.
+    """
+    sizes, floor = _windows(len(change)), GOOD_ENOUGH * np.abs(change).mean()
+    single = held_out_residuals(table, change)
+    residuals = (
+        held_out_residuals(sums(table, n), sums(change, n)) if refit and n > 1 else sums(single, n)
+        for n in sizes
+    )
+    errors = [np.sqrt(np.mean(each**2)) for each in residuals]
     return np.asarray(np.log(np.hypot(errors, floor * sizes) + 1e-300))
 
 
-def gain(before: Floats, after: Floats, count: int) -> float:
-    """Return the most by which `log_errors` of `count` steps fall, or 0 if that may be chance."""
+def gain(before: Floats, after: Floats, count: int, deviations: float = 5.0) -> float:
+    """Return the most by which `log_errors` of `count` steps fall, or 0 if that may be chance.
+
+    Over n windows, a term that is z standard `deviations` from zero cuts one by about z²/2n.
+    """
     gains = before - after
-    return float(gains[gains > _CHANCE * _windows(count) / count].max(initial=0.0))
+    return float(gains[gains > deviations**2 / 2 * _windows(count) / count].max(initial=0.0))
 
 
 def columns(spec: Spec, terms: Sequence[str], steps: Steps, rows: Ints) -> Floats:

@@ -179,12 +179,12 @@ def _with_slow_terms(spec: Spec, terms: list[str], steps: Steps, change: Floats)
     offered = [*terms, *linear_terms(spec), *(f"{name}**2" for name in spec.inputs)]
     offered, rows = [*dict.fromkeys(offered)][:MAX_TERMS], runs(steps, reach_back(spec))
     table, kept = columns(spec, offered, steps, rows), np.ones(len(offered), bool)
-    best = log_errors(table, change[rows])
-    if not gain(log_errors(table[:, : len(terms)], change[rows]), best, len(rows)):
+    errors = functools.partial(log_errors, change=change[rows], refit=True)
+    if not gain(errors(table[:, : len(terms)]), best := errors(table), len(rows)):
         return terms
     for j in reversed(range(len(terms), len(offered))):
         kept[j] = False
-        kept[j] = gain(log_errors(table[:, kept], change[rows]), best, len(rows)) > 0
+        kept[j] = gain(errors(table[:, kept]), best, len(rows)) > 0
     return [*compress(offered, kept)]
 
 

@@ -35,7 +35,7 @@ def as_steps(states, inputs):
     return Steps(np.arange(COUNT + 1) / 2, states, inputs, np.ones(COUNT, bool), 0.5, {}, [])
 
 
-def fitted(states, inputs, **keys):
+def fitted(states, inputs, /, **keys):
     """Return the spec, what is said of it, and whether it is harmful."""
     start = load_spec({"states": ["x"], "inputs": ["u"], "safe": ["abs(x) <= 1"], **keys})
     steps = as_steps(states, inputs)
@@ -110,6 +110,17 @@ def test_a_closed_loop_log_is_harmful_without_dither(generator, law, dither):
     else:
         assert "closed-loop" in said
         assert harmful
+
+
+def test_feedback_on_two_states_passes_for_no_late_input(generator):
+    states, inputs = [np.zeros(2)], []
+    for _ in range(COUNT):
+        x, v = states[-1]
+        inputs.append(-9 * x - 3 * v)
+        push = 0.3 * x + 0.06 * inputs[-1] + generator.uniform(-0.02, 0.02)
+        states.append(np.array([x + 0.02 * v, v + push]))
+    spec, _, harmful = fitted(states, inputs, states=["x", "v"])
+    assert (spec.delay, harmful) == (0, True)
 
 
 def test_inputs_that_move_together_are_harmful(generator):
