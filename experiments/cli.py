@@ -16,7 +16,7 @@ from zrls_gym.version import VERSION
 # In the order in which a newcomer needs them.
 _ORDER = (
     *("demo", "view", "fit", "check", "train", "eval", "replay"),
-    *("paper", "emulate", "drive", "bench", "sweep"),
+    *("reach", "paper", "emulate", "drive", "bench", "sweep"),
 )
 
 

@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     from zrls_gym.spec.schema import load_spec
     from zrls_gym.tools.attack.checking import check
     from zrls_gym.tools.fitting.fitting import fit
+    from zrls_gym.tools.reaching.reaching import reachable_sets
     from zrls_gym.tools.scoring.replaying import replay
 
 __version__ = VERSION
@@ -42,6 +43,7 @@ __all__ = [
     "fit",
     "load_spec",
     "paper",
+    "reachable_sets",
     "read_log",
     "replay",
 ]

@@ -26,6 +26,7 @@ WIDTH = RIGHT - LEFT
 MAX_ACTIONS, MAX_COEFFICIENTS = 2, 12
 
 _STRIP_WIDTH = (WIDTH - 12) // 2
+_FIGURES_WIDTH = 98
 _LINGER = 15  # steps
 _MEANINGS = {
     "passed": "the proposal is certified",
@@ -219,16 +220,29 @@ def draw_coefficients(
         if index == 0 or rows[index - 1][0] != state:
             name = write(picture, f"Δ{state}", INK, 12, room=72, midleft=(LEFT, heights[index]))
             indent = max(indent, name.right + 8)
-    room = RIGHT - 100 - indent
+    room = RIGHT - _FIGURES_WIDTH - 54 - indent
     labelled = [
         write(picture, canvas.formula(term), FAINT, 12, room=room, midleft=(indent, y))
         for (_, term), y in zip(rows, heights, strict=True)
     ]
-    left = max([LEFT + 100, *(label.right + 10 for label in labelled)])
+    left = max([LEFT + 80, *(label.right + 10 for label in labelled)])
     for (state, term), label in zip(rows, labelled, strict=True):
-        track = pygame.Rect(left, label.centery - 6, RIGHT - left - 2, 13)
+        track = pygame.Rect(left, label.centery - 6, RIGHT - _FIGURES_WIDTH - left - 6, 13)
         learned, stated = overlay.intervals[state][term], spec.terms(state)[term]
         _draw_interval(picture, track, learned, stated, truth.get(state, {}).get(term))
+        figures = _interval_text(*learned)
+        write(picture, figures, BLUE, 11, room=_FIGURES_WIDTH, midright=(RIGHT, label.centery))
+
+
+def _interval_text(low: float, high: float) -> str:
+    """Return the middle and the half-width, to the decimal place of the half-width."""
+    middle, half = (low + high) / 2, (high - low) / 2
+    if half <= 1e-9 * abs(middle) or not np.isfinite(half):
+        return number(middle, 4)
+    middle = round(middle, int(-np.floor(np.log10(half))) + 1)
+    text = f"{number(middle, 3)} ±{number(half, 1 if half < abs(middle) / 10 else 2)}"
+    short = f"{middle:.1e} ±{half:.0e}".replace("e-0", "e-").replace("e+0", "e").replace("-", "−")
+    return text if len(text) <= 14 else short
 
 
 def _draw_interval(

@@ -1,15 +1,18 @@
 """Example 1: the five-state linear plant, with and without drift."""
 
+import warnings
 from typing import Any
 
 import numpy as np
 
 from zrls_gym import paper
 from zrls_gym._base.arrays import Floats
+from zrls_gym._base.errors import ShieldWarning
 from zrls_gym.envs.ltv import NOMINAL
 from zrls_gym.envs.simulation import packaged_spec
 from zrls_gym.experiments.paper import scores as scoring
 from zrls_gym.experiments.paper.scores import (
+    ADAPTIVE,
     BARE,
     BASELINE,
     OURS,
@@ -49,7 +52,9 @@ class Experiment:
         for k, noise in enumerate(self.noise.sample(STEPS, generator)):
             states.append(self.matrices[k] @ np.append(states[k], inputs[k]) + noise)
         self.data = np.array(states[:-1]), inputs, np.array(states[1:])
-        self.baseline = paper.LeastSquares(*self.data, self.noise)
+        # That drift contradicts a method's assumptions is what the example is there to score.
+        with warnings.catch_warnings(action="ignore", category=ShieldWarning):
+            self.baseline = paper.LeastSquares(*self.data, self.noise)
         published = self.identify(forgetting=FORGETTING if drifting else 1.0)
         ours = {"drift": self._rate, "covariance": None, "order": 10}
         low, high = _ranges()
@@ -73,11 +78,15 @@ class Experiment:
             OURS: self.reach(ranged, 0.0),
             UNRANGED: self.reach(unranged, 0.0),
         }
+        if drifting:
+            adaptive = self.identify(forgetting="adaptive", drift=self._rate, order=10)
+            self.models[ADAPTIVE], self.tubes[ADAPTIVE] = adaptive.models, self.reach(adaptive, 0.0)
 
     def identify(self, **options: Any) -> paper.Identifier:
         """Return an identifier that has seen the whole trajectory."""
         identifier = paper.Identifier(self.noise, 1, window=STEPS, **options)
-        identifier.update(*self.data)
+        with warnings.catch_warnings(action="ignore", category=ShieldWarning):
+            identifier.update(*self.data)
         return identifier
 
     def reach(self, identifier: paper.Identifier, delta: float | None) -> list[Zonotope]:
@@ -145,6 +154,11 @@ def trial(seed: int, choices: Choices) -> Trial:
             bool(scores[PUBLISHED].model_held),
             "share of entries within their bounds",
             _share_within(drifting.models[PUBLISHED], truth),
+        ),
+        "Under drift, adaptive forgetting keeps it": Finding(
+            bool(scores[ADAPTIVE].model_held),
+            f"size over that at λ = {FORGETTING}, no Z_ε",
+            scores[ADAPTIVE].size / scores[PUBLISHED + BARE].size,
         ),
         "A smaller λ widens the sets": scoring.grows(
             drifting.sweep()[PUBLISHED], f"size at λ = {FORGETTINGS[-1]} over that at 1"

@@ -12,6 +12,7 @@ from zrls_gym.sets.zonotope import Zonotope
 REFERENCE = "true model"
 BASELINE = "least squares"
 PUBLISHED = "EF-ZRLS"
+ADAPTIVE = "EF-ZRLS, adaptive λ"
 OURS = "zrls-gym"
 BARE = ", no Z_ε"
 """Follows a method's name where Z_ε is left out."""

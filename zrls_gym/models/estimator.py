@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,6 +12,8 @@ from zrls_gym._base.errors import InputError
 from zrls_gym.models import model_set
 from zrls_gym.sets.matrix_zonotope import MatrixZonotope
 from zrls_gym.sets.zonotope import Zonotope
+
+_MOST_STRETCH = 10.0  # times its drift: the most that adaptive forgetting widens a coefficient by
 
 
 class EFZRLS:
@@ -30,6 +32,8 @@ class EFZRLS:
         drift: the most that an entry of θ moves between updates; a scalar or shaped like θ.
         forgetting: λ in (0, 1]. Each update scales the generators by λ^(-1/2). With no
             `covariance` this stops at the starting radius, so that idle data cannot wind it up.
+            "adaptive" scales each generator by just what covers `drift`, in place of the drift
+            box, so the set holds θ with no λ to tune. It takes no `covariance`.
         center: of the box that holds θ at the start; a scalar or shaped like θ.
         radius: of that box; a scalar or shaped like θ.
         covariance: the paper's P₀, a matrix or a multiple of the identity, from which the gain
@@ -54,7 +58,7 @@ class EFZRLS:
         *,
         noise: ArrayLike,
         drift: ArrayLike = 0.0,
-        forgetting: float = 1.0,
+        forgetting: float | Literal["adaptive"] = 1.0,
         center: ArrayLike = 0.0,
         radius: ArrayLike = 1.5,
         covariance: ArrayLike | None = None,
@@ -66,8 +70,12 @@ class EFZRLS:
             whole = isinstance(count, int | np.integer) and count >= 1
             if not whole and (name, count) != ("order", None):
                 raise InputError(f"{name} is {count!r}: give a whole number, 1 or more")
-        if not 0 < forgetting <= 1:
-            raise InputError(f"forgetting is {forgetting}: give a number above 0 and at most 1")
+        if forgetting != "adaptive" and (isinstance(forgetting, str) or not 0 < forgetting <= 1):
+            raise InputError(
+                f'forgetting is {forgetting!r}: give a number above 0 and at most 1, or "adaptive"'
+            )
+        if forgetting == "adaptive" and covariance is not None:
+            raise InputError("adaptive forgetting takes its gain from the set: give no covariance")
         shape = self._shape = (n_regressors, n_outputs)
         self._noise = bound("noise", noise, (n_outputs,))
         self._forgetting = forgetting
@@ -127,6 +135,11 @@ class EFZRLS:
         return None if self._root is None else self._root @ self._root.T
 
     @property
+    def drift(self) -> Floats:
+        """The most that each entry of θ moves between updates."""
+        return np.array(self._model.coefficients["drift"].T)
+
+    @property
     def factors(self) -> list[Zonotope]:
         """The set of each output's coefficients. The model set is their product."""
         model = self._model
@@ -152,7 +165,10 @@ class EFZRLS:
         self._reserve(self._shape[0])
         self._forget()
         for output in outputs:
+            size = int(self._model.outputs["size"][output])
             model_set.age(self._model, output)
+            if self._forgetting == "adaptive":
+                self._absorb_drift(output, size)
         # The noise of different rows is independent, so p rows in turn equal one block update.
         for row, target in zip(rows, targets, strict=True):
             self._reserve(self._shape[0] + 1)
@@ -175,7 +191,7 @@ class EFZRLS:
         return Zonotope(model.coefficients["center"] @ row, np.diag(radius))
 
     def _forget(self) -> None:
-        if self._forgetting == 1:
+        if self._forgetting == "adaptive" or self._forgetting == 1:
             return
         growth = self._forgetting**-0.5
         if self._root is not None:
@@ -185,6 +201,25 @@ class EFZRLS:
             hull = np.abs(generators).sum(axis=1)
             if self._root is not None or (growth * hull <= self._radius[output]).all():
                 generators *= growth
+
+    def _absorb_drift(self, output: int, size: int) -> None:
+        """Scale the first `size` generators G so that they cover the drift box D after them.
+
+        If D = G·η, then G·β + D·γ = G·(β + η·γ), whose weight j is at most 1 + Σᵢ|ηⱼᵢ|. The box
+        stays where G cannot make it up, or only by stretching far along a direction that the data
+        do not excite.
+        """
+        model = self._model
+        own, box = np.hsplit(model.generators[output, :, : model.outputs["size"][output]], [size])
+        hull, drift = np.abs(own).sum(axis=1), model.coefficients["drift"][output]
+        if not (drift.any() and hull.all()):
+            return
+        weights = np.linalg.lstsq(own / hull[:, None], box / hull[:, None], rcond=None)[0]
+        extra = np.abs(weights).sum(axis=1)
+        exact = np.abs(own @ weights - box).sum(axis=1) <= 1e-13 * hull
+        if exact.all() and (np.abs(own) @ extra <= _MOST_STRETCH * drift).all():
+            own *= 1 + extra + 1e-12
+            model.outputs["size"][output] = size
 
     def _correct_as_published(self, root: Floats, row: Floats, target: Floats) -> None:
         """Apply Proposition 1 with the gain of Theorem 1, given root·rootᵀ = P/λ."""

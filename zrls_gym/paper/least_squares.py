@@ -16,7 +16,7 @@ from zrls_gym.paper.propagation import (
     lipschitz_gap,
     propagate,
 )
-from zrls_gym.paper.transitions import checked_transitions
+from zrls_gym.paper.transitions import checked_transitions, contradicts_noise
 from zrls_gym.sets.matrix_zonotope import MatrixZonotope
 from zrls_gym.sets.zonotope import Zonotope
 
@@ -42,6 +42,9 @@ class LeastSquares:
         scale = np.linalg.norm(points, axis=0)
         if not scale.all() or np.linalg.matrix_rank(points / scale) < points.shape[1]:
             raise InputError("the states and inputs do not have full rank: record more varied data")
+        stated = np.abs(noise.generators).sum(axis=1)
+        self.contradicted = contradicts_noise(points, after - noise.center, stated)
+        """Whether no linear plant explains the steps within the noise. A warning says so too."""
         inverse = np.linalg.pinv(points / scale).T / scale
         rows = [inverse] * noise.generators.shape[1]
         self._models = Models((after - noise.center).T @ inverse, noise.generators, rows)

@@ -17,7 +17,13 @@ from zrls_gym.paper.propagation import (
     lipschitz_gap,
     propagate,
 )
-from zrls_gym.paper.transitions import Transitions, checked_transitions, covering_radius
+from zrls_gym.paper.transitions import (
+    Transitions,
+    checked_transitions,
+    contradicts_noise,
+    covering_radius,
+    warn_of_noise,
+)
 from zrls_gym.sets.matrix_zonotope import MatrixZonotope
 from zrls_gym.sets.zonotope import Zonotope
 
@@ -36,13 +42,18 @@ class Identifier:
         window: N_D, the number of latest steps that are kept.
         options: for `EFZRLS`, such as `forgetting`. Its θ is the transpose of the model. The
             defaults are the paper's: `covariance=1e7`, `radius=1.5` and `order=None`. Give an
-            `order` for more than a few hundred steps.
+            `order` for more than a few hundred steps. With `forgetting="adaptive"` the defaults
+            are those of `EFZRLS`.
 
     >>> identifier = Identifier(Zonotope([0], [[0.01]]), 1)
     >>> identifier.update([[1.0], [0.5]], [[0.0], [1.0]], [[0.5], [1.25]])
     >>> identifier.models.contains([[0.5, 1.0]])
     True
     """
+
+    contradicted = False
+    """Whether a linear plant's steps have contradicted the noise. A warning says so, once."""
+    _steps, _growth = 0, 1.0
 
     def __init__(
         self,
@@ -57,13 +68,15 @@ class Identifier:
             if not isinstance(count, int | np.integer) or count < least:
                 raise InputError(f"{name} is {count!r}: give a whole number, {least} or more")
         self.noise, self.affine, self._length = checked_noise(noise), bool(affine), window
-        n_states = noise.dimension
+        n_states, forgetting = noise.dimension, options.get("forgetting", 1.0)
+        published = {"covariance": COVARIANCE, "radius": RADIUS, "order": None}
         self.estimator = EFZRLS(
             self.affine + n_states + n_inputs,
             n_states,
             noise=np.abs(noise.generators).sum(axis=1),
-            **{"covariance": COVARIANCE, "radius": RADIUS, "order": None, **options},
+            **(options if forgetting == "adaptive" else published | options),
         )
+        self._growth = 1.0 if forgetting == "adaptive" else forgetting**-0.5
         self.window = Transitions(np.zeros((0, n_states + n_inputs)), np.zeros((0, n_states)))
         """The latest steps, as `points` (states beside inputs) and `next_states`."""
         self.residuals: Floats = np.zeros((0, n_states))
@@ -80,8 +93,9 @@ class Identifier:
         points, after = checked_transitions(states, inputs, next_states, n_states)
         shaped("inputs", points[:, n_states:], (None, self.window.points.shape[1] - n_states))
         rows = np.hstack([np.ones((len(points), int(self.affine))), points])
-        targets, residuals = after - self.noise.center, []
+        targets, residuals, before = after - self.noise.center, [], self._steps
         for k, (row, target) in enumerate(zip(rows, targets, strict=True)):
+            self._check_step(row, target)
             self.estimator.update(row, target)
             if k >= len(rows) - self._length:
                 residuals.append(target - self.estimator.predict(row).center)
@@ -91,6 +105,28 @@ class Identifier:
             np.vstack([self.window.points, points])[latest],
             np.vstack([self.window.next_states, after])[latest],
         )
+        # A constant plant allows a sharper test, which is run whenever the window is all new.
+        constant = self._growth == 1 and not (self.affine or self.estimator.drift.any())
+        if (
+            constant
+            and not self.contradicted
+            and self._steps // self._length > before // self._length
+        ):
+            seen = (points, after) if len(points) > self._length else self.window
+            stated = np.abs(self.noise.generators).sum(axis=1)
+            self.contradicted = contradicts_noise(seen[0], seen[1] - self.noise.center, stated)
+
+    def _check_step(self, row: Floats, target: Floats) -> None:
+        """Warn if a step is outside its prediction. An affine model leaves that to Z_L."""
+        self._steps += 1
+        # Under the paper's P₀ the first steps wipe out the starting box, right or wrong.
+        if self.affine or self.contradicted or self._steps <= 2 * len(row):
+            return
+        expected = self.estimator.predict(row)
+        room = self._growth * expected.generators.diagonal() + 1e-9 * np.abs(target)
+        if (outside := np.abs(target - expected.center) > room).any():
+            self.contradicted = True
+            warn_of_noise(f"state {outside.argmax()} left its predicted set at step {self._steps}")
 
 
 def reach_ltv(
@@ -98,8 +134,8 @@ def reach_ltv(
     initial: Zonotope | ArrayLike,
     inputs: InputSets,
     *,
-    drift: ArrayLike = 0.0,
-    delta: float | None = None,
+    drift: ArrayLike | None = None,
+    delta: float | None = 0.0,
 ) -> list[Zonotope]:
     """Algorithm 1: return R₁ … R_N of a linear time-varying plant.
 
@@ -112,15 +148,19 @@ def reach_ltv(
         initial: X₀, a set or a point.
         inputs: U₀ … U_(N-1), each a set or a point.
         drift: σ_AB, the most that an entry of the model moves in a step; or one value an entry.
-        delta: the covering radius δ, by default estimated from the window. 0 leaves Z_ε out.
+            By default the identifier's own.
+        delta: the covering radius δ. None estimates it from the window, as the paper does. The
+            default leaves Z_ε out: a linear model holds between the data as well as at them.
 
     >>> identifier = Identifier(Zonotope([0], [[0.01]]), 1)
     >>> identifier.update([[1.0], [0.5]], [[0.0], [1.0]], [[0.5], [1.25]])
-    >>> [end.round(2) for end in reach_ltv(identifier, [1.0], [[0.0]], delta=0)[0].bounds()]
+    >>> [end.round(2) for end in reach_ltv(identifier, [1.0], [[0.0]])[0].bounds()]
     [array([0.48]), array([0.52])]
     """
     models = _factored(identifier)
-    rates = bound("drift", drift, models.center.shape)
+    rates = bound(
+        "drift", identifier.estimator.drift.T if drift is None else drift, models.center.shape
+    )
     delta = covering_radius(identifier.window.points) if delta is None else delta
     sets = input_sets(inputs, identifier.window.points.shape[1] - len(rates))
     disturbance = linear_gap(models, delta, len(sets) * rates) + identifier.noise

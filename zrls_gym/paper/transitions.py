@@ -1,14 +1,17 @@
 """Recorded steps of a plant, and the paper's estimates of how dense and how steep they are."""
 
 import math
+import warnings
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from zrls_gym._base.arrays import Floats, finite, shaped
-from zrls_gym._base.errors import InputError
+from zrls_gym._base.errors import InputError, ShieldWarning
 from zrls_gym._base.jit import kernel
+
+_LAWSON_PASSES = 15
 
 
 class Transitions(NamedTuple):
@@ -26,6 +29,39 @@ def checked_transitions(
     applied = shaped("inputs", np.atleast_2d(finite("inputs", inputs)), (len(before), None))
     after = shaped("next_states", np.atleast_2d(finite("next_states", next_states)), before.shape)
     return Transitions(np.hstack([before, applied]), after)
+
+
+def contradicts_noise(rows: Floats, targets: Floats, noise: Floats) -> bool:
+    """Say, with a warning, whether no constant model fits the rows to within ±`noise`.
+
+    Residuals r of any weighted fit have Σ w·r·φ = 0. So under every model some error is at least
+    Σ w·r² / Σ w·|r|. Lawson's weights raise that towards the least noise that explains the rows.
+    """
+    for output, (target, stated) in enumerate(zip(targets.T, noise, strict=True)):
+        scaled, weights = rows / (np.abs(rows).max(axis=0) + 1e-300), np.ones(len(rows))
+        least, rounding = 0.0, 1e-9 * np.abs(target).max()
+        for _ in range(_LAWSON_PASSES):
+            root = np.sqrt(weights)
+            fit = np.linalg.lstsq(scaled * root[:, None], target * root, rcond=None)[0]
+            sizes = np.abs(target - scaled @ fit)
+            if sizes.max() <= stated + rounding or weights @ sizes <= rounding:
+                break
+            least = max(least, weights @ sizes**2 / (weights @ sizes))
+            weights = weights * sizes / (weights @ sizes) * len(rows) + 1e-12
+        if least > stated + rounding:
+            warn_of_noise(f"state {output} needs at least ±{least:.3g}, not ±{stated:.3g}")
+            return True
+    return False
+
+
+def warn_of_noise(evidence: str) -> None:
+    """Warn the caller of a method that the sets may miss the plant."""
+    warnings.warn(
+        f"the data contradict the stated noise: {evidence}. The sets may miss the plant: "
+        "widen the noise, unless the plant drifts or is not linear",
+        ShieldWarning,
+        stacklevel=4,
+    )
 
 
 def covering_radius(points: ArrayLike) -> float:

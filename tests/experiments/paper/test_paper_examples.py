@@ -71,7 +71,7 @@ def test_without_drift_the_recursion_ends_at_the_least_squares_set(script_noise)
 def test_under_drift_only_explicit_drift_keeps_the_true_model():
     scores = paper_ltv.Experiment(0, Choices(), True).scores()
     kept = {method for method, score in scores.items() if score.model_held}
-    assert kept == {OURS, paper_ltv.UNRANGED}
+    assert kept == {OURS, paper_ltv.UNRANGED, scoring.ADAPTIVE}
     assert not scores[BASELINE].always_held
     assert scores[PUBLISHED].always_held
     assert scores[OURS].always_held

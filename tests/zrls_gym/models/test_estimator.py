@@ -183,3 +183,50 @@ def test_a_start_from_batch_data_holds_the_truth_and_goes_on_learning():
 def test_bad_arguments_are_named(call, message):
     with pytest.raises(InputError, match=message):
         call()
+
+
+def followed(rate, regressor, **options):
+    """Return whether a drifting θ was always held, and the median half-width of a prediction."""
+    rng, estimator = np.random.default_rng(0), EFZRLS(6, 1, noise=0.005, **options)
+    theta, signs, held, widths = rng.uniform(-1, 1, 6), rng.choice([-1, 1], 6), True, []
+    for k in range(250):
+        theta, phi = theta + rate * signs, regressor(rng)
+        widths.append(estimator.predict(phi).generators.sum())
+        estimator.update(phi, [phi @ theta + rng.uniform(-0.005, 0.005)])
+        held &= k % 10 > 0 or estimator.factors[0].contains(theta)
+    return held, np.median(widths)
+
+
+def varied(rng):
+    return rng.uniform(-1, 1, 6)
+
+
+@pytest.mark.parametrize("regressor", [varied, lambda rng: np.repeat(rng.uniform(-1, 1, 2), 3)])
+def test_adaptive_forgetting_holds_a_plant_that_a_fixed_factor_loses(regressor):
+    assert followed(1e-3, regressor, forgetting="adaptive", drift=1e-3)[0]
+    assert not followed(1e-3, regressor, forgetting=0.92)[0]
+
+
+def test_under_slow_drift_adaptive_forgetting_is_narrower_than_a_fixed_factor():
+    held, width = followed(1e-5, varied, forgetting="adaptive", drift=1e-5)
+    assert held
+    assert width < 0.8 * followed(1e-5, varied, forgetting=0.92)[1]
+
+
+@pytest.mark.parametrize("radius", [1.0, [[1.0], [0.0]]])
+def test_a_step_of_adaptive_forgetting_covers_the_drift_box(radius):
+    estimator = EFZRLS(2, 1, noise=0.1, radius=radius, drift=0.01, forgetting="adaptive")
+    estimator.update([[1, 1], [1, -0.5]], [0.3, 0.3])
+    [before] = estimator.factors
+    estimator.update(np.zeros((0, 2)), np.zeros((0, 1)))
+    [after] = estimator.factors
+    assert all(map(after.contains, (before + Zonotope([0, 0], 0.01 * np.eye(2))).vertices()))
+    assert after.generators.shape == before.generators.shape
+
+
+@pytest.mark.parametrize(
+    "options", [{"forgetting": "auto"}, {"forgetting": "adaptive", "covariance": 1e7}]
+)
+def test_forgetting_that_has_no_meaning_is_refused(options):
+    with pytest.raises(InputError, match="adaptive"):
+        EFZRLS(2, 1, noise=0.1, **options)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy.spatial.distance import cdist
 
-from zrls_gym import InputError, MatrixZonotope, Zonotope, paper
+from zrls_gym import InputError, MatrixZonotope, ShieldWarning, Zonotope, paper
 
 TRUTH = np.array([[0.8, -0.3, 0.5], [0.2, 0.7, -1.0]])
 NOISE = Zonotope([0.002, -0.001], [[0.01, 0.004, 0], [0, 0.006, 0.003]])  # off-centre and slanted
@@ -202,7 +202,10 @@ def known(laws, names=("u",)):
         (lambda: paper.reach_ltv(identified(linear), [0], INPUTS), "initial has shape"),
         (lambda: paper.reach_ltv(identified(linear), INITIAL, INPUTS, drift=-1), "drift is neg"),
         (lambda: paper.reach_ltv(identified(linear), INITIAL, INPUTS, delta=-1), "delta is neg"),
-        (lambda: paper.reach_ltv(paper.Identifier(NOISE, 1), INITIAL, INPUTS), "2 or more steps"),
+        (
+            lambda: paper.reach_ltv(paper.Identifier(NOISE, 1), INITIAL, INPUTS, delta=None),
+            "2 or more steps",
+        ),
         (lambda: paper.reach_lipschitz(identified(bent), INITIAL, INPUTS), "affine"),
         (
             lambda: paper.reach_lipschitz(paper.Identifier(NOISE, 1, affine=True), INITIAL, INPUTS),
@@ -220,3 +223,43 @@ def known(laws, names=("u",)):
 def test_bad_input_is_refused_with_its_cause(call, cause):
     with pytest.raises(InputError, match=cause):
         call()
+
+
+def test_by_default_algorithm_1_is_near_the_true_sets():
+    identifier = paper.Identifier(NOISE, 1)
+    identifier.update(*record(linear, 200))
+    tube = paper.reach_ltv(identifier, INITIAL, INPUTS)
+    exact = paper.reach_known_linear(TRUTH, INITIAL, INPUTS, NOISE)
+    assert holds_runs(tube, linear)
+    assert (np.ptp(tube[-1].bounds(), axis=0) < 1.6 * np.ptp(exact[-1].bounds(), axis=0)).all()
+
+
+def test_algorithm_1_takes_the_drift_that_the_identifier_was_given():
+    identifier = identified(linear, forgetting="adaptive", drift=1e-3)
+    tube = paper.reach_ltv(identifier, INITIAL, INPUTS)
+    assert_same(tube[-1], paper.reach_ltv(identifier, INITIAL, INPUTS, drift=1e-3)[-1])
+
+
+def step_by_step(states, inputs, after, noise, **options):
+    identifier = paper.Identifier(noise, 1, **options)
+    for step in zip(states, inputs, after, strict=True):
+        identifier.update(*step)
+    return identifier
+
+
+@pytest.mark.parametrize(
+    ("learn", "share"),
+    [
+        (paper.LeastSquares, 0.8),
+        (step_by_step, 0.6),
+        (lambda *given: step_by_step(*given, forgetting=0.95), 0.1),
+    ],
+)
+@pytest.mark.filterwarnings("error")
+def test_data_that_contradict_the_noise_are_warned_of_once(learn, share):
+    states, inputs, _ = record(linear, 100)
+    after = linear(states, inputs) + np.random.default_rng(1).uniform(-0.01, 0.01, (100, 2))
+    assert not learn(states, inputs, after, box(0.01)).contradicted
+    with pytest.warns(ShieldWarning, match="contradict the stated noise: state") as caught:
+        assert learn(states, inputs, after, box(0.01 * share)).contradicted
+    assert [warning.filename for warning in caught] == [__file__]
