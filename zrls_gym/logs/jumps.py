@@ -208,10 +208,10 @@ def foreseen(spec: Spec, steps: Steps, i: int, sudden: Bools) -> Bools:
     defined = ~np.isnan(table).any(axis=1)
     scale = np.abs(table[defined]).max(axis=0, initial=1e-100)
     fit = np.linalg.lstsq(table[defined] / scale, change[calm[defined]], rcond=1e-9)[0] / scale
-    table = evaluate(spec, [*terms, spec.noise(state) or 0.0], steps, doubted)
+    noise = evaluate(spec, [spec.noise(state) or 0.0], steps, doubted, as_sent=True)[:, 0]
     with np.errstate(all="ignore"):
-        residual = np.abs(change[doubted] - table[:, :-1] @ fit)
+        residual = np.abs(change[doubted] - evaluate(spec, terms, steps, doubted) @ fit)
     marks = np.zeros(len(sudden), bool)
-    allowed = table[:, -1] + 2 * spec.sensor.get(state, 0.0)
+    allowed = noise + 2 * spec.sensor.get(state, 0.0)
     marks[doubted] = residual <= np.fmax(np.abs(change[doubted]) / 2, allowed)
     return marks

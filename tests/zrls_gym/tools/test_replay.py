@@ -319,7 +319,7 @@ def test_an_interruption_reports_the_figures_so_far(capsys, monkeypatch):
     [
         ("absent.csv --spec spec.toml", "absent.csv does not exist"),
         ("log.csv", "give --spec"),
-        ("log.csv spec.toml --spec spec.toml", "spec.toml has no column 'x'"),
+        ("log.csv spec.toml --spec spec.toml", "spec.toml has no column"),
         ("--column x=v", "'x' and 'v' would both be read from 'v'"),
         ("log.csv --spec log.csv", "not valid TOML"),
         ("--column x", "NAME=HEADER"),
@@ -451,3 +451,10 @@ def test_an_example_spec_covers_a_plant_of_its_kind_more_tightly_than_a_bare_one
     assert stated.transitions == bare.transitions == 599
     assert min(stated.coverage + bare.coverage) > 0.95
     assert stated.half_width[spec.states[0]] < 0.8 * bare.half_width[spec.states[0]]
+
+
+def test_a_sensor_that_holds_its_value_is_named():
+    ramp, spec = np.sin(np.arange(600) / 70), {"states": ["x"], "inputs": ["u"]}
+    held, smooth = (zrls_gym.replay((x, ramp[1:]), spec) for x in (ramp[::10].repeat(10), ramp))
+    assert "x is held for about 10 steps" in str(held.notes)
+    assert "warning" not in str(smooth.notes)

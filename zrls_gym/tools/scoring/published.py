@@ -162,7 +162,7 @@ def noise_box(learner: Learner, steps: Steps) -> Zonotope:
     """
     spec = learner.spec
     stated = [_NOISE if (bound := spec.noise(s)) is None else bound for s in spec.states]
-    bounds = evaluate(spec, stated, steps, steps.after(learner.program.warm_up))
+    bounds = evaluate(spec, stated, steps, steps.after(learner.program.warm_up), as_sent=True)
     radius = np.nanmax(bounds, axis=0, initial=0.0)
     radius += [2 * spec.sensor.get(name, 0.0) for name in spec.states]
     return Zonotope.box(-radius, radius)

@@ -6,6 +6,7 @@ from typing import Any
 
 from zrls_gym._base.errors import InputError, suggest
 from zrls_gym._base.files import PathLike, write_text
+from zrls_gym.learning.fitting.sensors import stepped
 from zrls_gym.learning.fitting.steps import Steps
 from zrls_gym.learning.learner import Learner
 from zrls_gym.logs.reading import Recorded, as_steps, spec_for
@@ -111,7 +112,8 @@ def replay(
             f"all {run.transitions} transitions of the log went to warm-up: give a log with "
             "longer unbroken stretches, or use prev less"
         )
-    notes = log.notes + ["interrupted: the figures are those of the log up to here"] * interrupted
+    notes = log.notes + stepped(run.spec, log)
+    notes += ["interrupted: the figures are those of the log up to here"] * interrupted
     return Score(method, **run.figures(), notes=notes, interrupted=interrupted, details=run)
 
 
