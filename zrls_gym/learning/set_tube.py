@@ -80,4 +80,4 @@ def _insert(reach: tube.Reach, first: int, width: int, columns: Floats) -> int:
         generators[:, width - size : width] = last
     generators[:, first + count : width + count] = generators[:, first:width].copy()
     generators[:, first : first + count] = columns
-    return width + count
+    return int(width + count)

@@ -77,7 +77,8 @@ def _load_classic(path: Path, names: Collection[str]) -> Arrays:
         else:
             check_unpacked(path, path.stat().st_size)
             data = head + file.read()
-        variables = loadmat(io.BytesIO(data), simplify_cells=True)
+        stream: Any = io.BytesIO(data)
+        variables = loadmat(stream, simplify_cells=True)
         return unread | dict(_leaves({k: v for k, v in variables.items() if k[:2] != "__"}, ""))
 
 

@@ -87,8 +87,8 @@ def remarks(
 
 def _beyond(rows: Floats, seen: Floats) -> Bools:
     margin = _BEYOND * np.ptp(seen, axis=0)
-    return (rows.min(axis=0) < seen.min(axis=0) - margin) | (
-        rows.max(axis=0) > seen.max(axis=0) + margin
+    return np.asarray(
+        ((rows < seen.min(axis=0) - margin) | (rows > seen.max(axis=0) + margin)).any(0)
     )
 
 

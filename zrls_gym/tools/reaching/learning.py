@@ -18,7 +18,8 @@ _MOST_ROWS = 100_000
 
 def learned(spec: Spec, data: Steps | None) -> tuple[Learner, list[str]]:
     """Return a learner whose every state has a noise bound, and notes on how it came by them."""
-    silent, notes = [state for state in spec.states if spec.noise(state) is None], []
+    silent = [state for state in spec.states if spec.noise(state) is None]
+    notes: list[str] = []
     if data is None:
         if silent:
             raise InputError(

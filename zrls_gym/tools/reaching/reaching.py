@@ -29,7 +29,7 @@ MAX_STEPS = 10_000
 
 
 class ReachableSets(list[Zonotope]):
-    """The list R₁ … R_N, with what it was computed from."""
+    """The list R₁ … R_N, with what it was computed from. It is iterable and indexed as any list."""
 
     spec: Spec
     """With any noise bounds and ranges that were estimated from the data."""
