@@ -180,5 +180,7 @@ class Claim:
         tube_of = self.program, self.model, reach, axes, box
         course: Course = self._follow(*tube_of, goal or self._nowhere, rules, self.log)
         steps = rules.steps if course.end == courses.ADRIFT else course.step
-        self.work += (steps + 4) * self.step_cost * len(reach.scratch) // _GENERATORS[0]
+        # A step's cost grows with the generators that the tube has gathered.
+        width = min(len(reach.scratch), steps * self.size // 2)
+        self.work += (steps + 4) * self.step_cost * max(width, _GENERATORS[0]) // _GENERATORS[0]
         return course
