@@ -27,7 +27,9 @@ _CORE, _OTHER, _LONG_SHOT = (20_000_000, 1), (10_000_000, 2), (400_000, 1)
 # For a plant that parks: how far inside the limits and how near to rest, as shares of their scales.
 _PARKED = ((0.02, 0.002), (0.02, 0.0001), (0.06, 0.0005), (0.12, 0.04))
 _CURVED = 5.0  # a curved limit needs so many times the stand-off, or else very many pieces
-_GOOD = 0.8  # a home that serves this share of the `GRADED` starts ends the search
+# A home that serves this share of the `GRADED` starts ends the search. With a few actions it must
+# serve more, since a plan then has no feedback, and learning widens its reach less.
+_GOOD, _GOOD_WITH_ACTIONS = 0.8, 0.95
 _MEND = "narrow the ranges, tighten the noise and sensor bounds, or use a firmer fallback"
 
 
@@ -60,7 +62,7 @@ def find_home(claim: Claim) -> Found:
                 steps = own.spec.horizon or horizon(homed, around)
                 found = changed(homed.spec, horizon=steps)
                 best, most = Found(found, proof, served(homed, around, steps)), share
-            if best and most >= _GOOD:
+            if best and most >= (_GOOD_WITH_ACTIONS if claim.spec.actions else _GOOD):
                 return best
     if first is None:
         reason = "LQR can steer the plant to no safe state at which it can rest: state `rest`"
