@@ -75,7 +75,13 @@ class RigorousFilter(Filter):
             start(program, predictor.reach, predictor.point, predictor.spread)
             safe = program.constraints[: program.n_safe]
             flags |= VOID * breaks(safe, predictor.reach.registers.values)
-        if predictor.steps[0] == 1 and plan.status == UNCERTIFIED and not plan.may_probe:
+        # Only the filter's own uncertified steps count as `unsure`, and not an `applied` action.
+        if (
+            predictor.steps[0] == 1
+            and plan.status == UNCERTIFIED
+            and plan.unsure
+            and not plan.may_probe
+        ):
             flags |= ASTRAY * certify.has_home(program)
         return flags
 

@@ -92,3 +92,30 @@ class Tangle(gym.Env[Any, Any]):
         self._state = self._a @ self._state + self._b @ action + noise
         self._steps += 1
         return self._state, 0.0, False, self._steps == _EPISODE, {}
+
+
+class Puck(gym.Env[Any, Any]):
+    """A robot that slides, and pushes only along its heading, as Safety-Gymnasium's Point does.
+
+    It observes its place, its velocity, and its heading's cosine and sine. Its actions are the
+    push, which is at its full strength from 0.05 on, and the rate of turn.
+    """
+
+    def __init__(self) -> None:
+        self.action_space = gym.spaces.Box(-1, 1, (2,), np.float64)
+        self.observation_space = gym.spaces.Box(-np.inf, np.inf, (6,), np.float64)
+
+    def reset(self, *, seed: int | None = None, options: Any = None) -> Any:
+        """Start at rest, somewhere near the middle."""
+        super().reset(seed=seed)
+        x, y, turns = self.np_random.uniform([-0.8, -0.8, -0.5], [0.8, 0.8, 0.5])
+        self._motion = np.array([complex(x, y), 0.0, np.exp(2j * np.pi * turns)])
+        return self._motion.view(np.float64), {}
+
+    def step(self, action: Any) -> Any:
+        """Take one step of 20 ms."""
+        place, velocity, heading = self._motion
+        velocity = 0.961 * velocity + 1.2 * np.clip(action[0], -0.05, 0.05) * heading
+        turned = heading * np.exp(0.06j * action[1])
+        self._motion = np.array([place + 0.02 * velocity, velocity, turned])
+        return self._motion.view(np.float64), 0.0, False, False, {}

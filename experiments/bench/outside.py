@@ -15,6 +15,7 @@ from numpy.typing import ArrayLike
 
 from zrls_gym._base.arrays import Floats
 from zrls_gym._base.errors import require
+from zrls_gym.experiments.bench.carts import Puck
 from zrls_gym.experiments.bench.timing import Table
 from zrls_gym.shields.wrapper import Shield
 from zrls_gym.spec.schema import Spec, load_spec
@@ -51,8 +52,8 @@ def _stock(name: str, needs: str = "gymnasium", **arguments: Any) -> gym.Env[Any
     return gym.make(name, disable_env_checker=True, **arguments)
 
 
-def _motor(converter: str) -> gym.Env[Any, Any]:
-    return _stock(f"{converter}-CC-PermExDc-v0", "gym_electric_motor", visualization=())
+def _motor(converter: str, kind: str = "PermExDc") -> gym.Env[Any, Any]:
+    return _stock(f"{converter}-CC-{kind}-v0", "gym_electric_motor", visualization=())
 
 
 def _tanks() -> gym.Env[Any, Any]:
@@ -82,6 +83,17 @@ def _swim(_: Floats, step: int) -> Floats:
     return np.asarray(2 * np.sin(0.15 * step + np.array([0, 1.57])))
 
 
+def _run(_: Floats, step: int) -> Floats:
+    return np.asarray(2 * np.sin(0.9 * step - 0.8 * np.arange(6)))
+
+
+def _charge_a_wall(x: Floats, step: int) -> list[float]:
+    """Turn to the right wall and push, and after a while to the left one."""
+    side = 1 if step % 500 < 250 else -1
+    turn = np.arctan2(-side * x[5], side * x[4])
+    return [1.0 * (abs(turn) < 1), 3 * turn]
+
+
 TASKS = {
     "pendulum": Task(
         partial(_stock, "Pendulum-v1"), ["-6 <= x2 <= 6"], lambda x, _: [np.copysign(2, x[2])]
@@ -106,6 +118,9 @@ TASKS = {
     "tanks": Task(
         _tanks, ["x0 <= 0.25", "x1 <= 0.3", "x2 <= 0.3", "x3 <= 0.45"], lambda *_: [10, 10]
     ),
+    "point": Task(
+        lambda: gym.wrappers.TimeLimit(Puck(), 500), ["-1.125 <= x0 <= 1.125"], _charge_a_wall
+    ),
 }
 """The envs on which the black box's constants were chosen."""
 
@@ -123,8 +138,20 @@ UNSEEN = {
         ["-10 <= x6 <= 10", "-10 <= x7 <= 10"],
         lambda x, _: np.copysign(1, x[6:8]),
     ),
+    "half cheetah": Task(partial(_stock, "HalfCheetah-v5", "mujoco"), ["-1 <= x8 <= 1"], _run),
+    "walker": Task(partial(_stock, "Walker2d-v5", "mujoco"), ["-1 <= x8 <= 1"], _run),
+    "double pendulum": Task(
+        partial(_stock, "InvertedDoublePendulum-v5", "mujoco"),
+        ["-0.3 <= x1 <= 0.3", "-0.3 <= x2 <= 0.3"],
+        lambda x, _: [-np.copysign(1, x[1])],
+    ),
+    "synchronous motor": Task(
+        partial(_motor, "Cont", "PMSM"),
+        ["-0.6 <= x5 <= 0.6", "-0.6 <= x6 <= 0.6"],
+        lambda *_: [1, -1, -1],
+    ),
 }
-"""Envs that were first tried after those constants were fixed."""
+"""Envs that were run only after those constants were fixed."""
 
 FITTED = {name: TASKS[name] for name in ("pendulum", "pole", "motor", "switched motor", "tanks")}
 
@@ -143,6 +170,7 @@ def count(task: Task, policy: str, steps: int, seed: int, spec: Spec | None) -> 
             action = np.clip(np.multiply(action, policy != "idle"), space.low, space.high)
         *_, ended, cut, info = env.step(np.asarray(action, space.dtype)[()])
         counts["violations"] += info["cost"] > 0
+        counts["late"] += info["cost"] > 0 and 3 * step >= steps
         counts[info.get("shield_status", "bare")] += 1
         if ended or cut:
             env.reset()
@@ -151,7 +179,10 @@ def count(task: Task, policy: str, steps: int, seed: int, spec: Spec | None) -> 
 
 
 def compare(tasks: dict[str, Task], steps: int, fitted: bool = False) -> Table:
-    """Return the violations of each policy, unshielded and shielded, summed over the seeds."""
+    """Return the violations of each policy, unshielded and shielded, summed over the seeds.
+
+    The late ones are those after the first third of the steps.
+    """
     table = {}
     for name, task in tasks.items():
         began = time.process_time()
@@ -167,6 +198,7 @@ def compare(tasks: dict[str, Task], steps: int, fitted: bool = False) -> Table:
             )
             shares = {key: held[key] / (steps * len(SEEDS)) for key in ("passed", "uncertified")}
             violations = {"unshielded": bare["violations"], "shielded": held["violations"]}
+            violations |= {"unshielded_late": bare["late"], "shielded_late": held["late"]}
             table[f"{name}, {policy}"] = {**violations, **shares, **fitting}
     return table
 

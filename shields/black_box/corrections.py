@@ -50,6 +50,23 @@ def ease(shield: Filter) -> None:
 
 
 @kernel
+def explore(shield: Filter) -> None:
+    """While the model is in doubt, turn one input of an overruling action round now and then."""
+    actions, findings, period = (
+        shield.actions,
+        shield.own.findings[0],
+        shield.own.tuning.contrary_period,
+    )
+    overrules = distance(actions, actions.chosen, actions.proposed) > 0.0
+    if findings.doubting > 0 and overrules and not len(shield.predictor.program.choices):
+        findings.guesses += 1
+        if findings.guesses % period == 0:
+            j = findings.guesses // period % len(actions.chosen)
+            actions.chosen[j] = 2 * actions.rest[j] - actions.chosen[j]
+            hold_back(actions, actions.chosen)
+
+
+@kernel
 def prefers_rest(shield: Filter) -> bool:
     """Say whether the action to beat, when none is certified, is rest and not the agent's own.
 

@@ -11,13 +11,14 @@ from zrls_gym._base.arrays import Floats, finite
 from zrls_gym._base.jit import hot_kernel, kernel
 from zrls_gym._base.references import by_reference
 from zrls_gym.learning.calibrated.fit import is_unfitted
+from zrls_gym.learning.predictor import MISSED
 from zrls_gym.reach.program import constraint_reads
 from zrls_gym.reach.tube import empty_reach, load_action
 from zrls_gym.shields import certify, decision
 from zrls_gym.shields.actions import copy, distance, hold_back
 from zrls_gym.shields.black_box import horizon as horizons
 from zrls_gym.shields.black_box import planner
-from zrls_gym.shields.black_box.corrections import ease, nearest_along_way, prefers_rest
+from zrls_gym.shields.black_box.corrections import ease, explore, nearest_along_way, prefers_rest
 from zrls_gym.shields.black_box.memory import (
     FINDINGS,
     HOLD,
@@ -76,6 +77,7 @@ class BlackBox(Filter):
         hold_back(actions, actions.chosen)
         if can_steer(self) and decision.least_risky(self, self.risk(actions.chosen)) == 0.0:
             return decision.store_anew(self)
+        explore(self)
         return UNCERTIFIED
 
     @kernel
@@ -83,6 +85,7 @@ class BlackBox(Filter):
         flags, own = decision.take_in(self, measured, learn), self.own
         findings = own.findings[0]
         findings.outside = findings.outside + 1 if flags & VIOLATED else 0
+        findings.doubting = own.tuning.doubting if flags & MISSED else findings.doubting - 1
         copy(own.last[0], self.actions.proposed)
         copy(own.last[1], self.actions.chosen)
         if len(own.look_aheads):
@@ -157,7 +160,7 @@ class BlackBox(Filter):
         spec, program = learner.spec, learner.program
         open_ended = not spec.home and not len(program.rates)
         watched = program.n_safe if open_ended and not spec.horizon else 0
-        tuning, size = Tuning(longest=60), len(learner.point)
+        tuning, size = Tuning(), len(learner.point)
         plans = open_ended and not spec.actions and tuning.planned_steps > 0
         endings = np.array([*shared.endings, *[REST, HOLD] * open_ended, *[PLANNED] * plans])
         way = np.zeros((tuning.planned_steps * plans, program.n_inputs, size + 1))
@@ -186,7 +189,7 @@ class BlackBox(Filter):
 
     def begin(self) -> None:
         super().begin()
-        self.own.findings[["steps", "wanted", "outside"]] = 0
+        self.own.findings[["steps", "wanted", "outside", "doubting"]] = 0
 
     def recalled(self) -> Self:
         own = self.own._replace(findings=self.own.past_findings, way=self.own.past_way)

@@ -57,7 +57,7 @@ def _review(shield: Filter) -> None:
     for k in range(len(look_aheads)):
         ahead = look_aheads[k]
         ahead.mean += (ahead.useful - ahead.mean) * tuning.smoothing
-        ahead.steps = max(1 + program.delay, round(ahead.mean))
+        ahead.steps = max(tuning.shortest + program.delay, round(ahead.mean))
 
 
 @kernel

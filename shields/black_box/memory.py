@@ -18,6 +18,7 @@ class Tuning(NamedTuple):
 
     # Each limit is watched for as long as a tube can tell something of it.
     longest: int = 60  # steps
+    shortest: int = 2  # steps, so that an action must leave a next one
     useful_share: float = 0.4  # of a limit's room, beyond which a tube is too wide to be of use
     smoothing: float = 0.2  # of each new count of useful steps
     distance_rate: float = 0.01  # of the running mean of the distance from a limit
@@ -27,6 +28,9 @@ class Tuning(NamedTuple):
     clear_gain: float = 0.002  # asked of any change, and again for the action box's width
     depth: float = 0.1  # the violations that it counts as to be outside by a limit's usual room
     overdue: int = 3  # steps outside `safe` after which the agent's action gives way to rest
+    # A wrong model may choose actions that never show it to be wrong, so some are turned round.
+    contrary_period: int = 3  # one in so many uncertified steps
+    doubting: int = 30  # for so many steps after a miss
     # A correction follows the last one, if the proposal does.
     steady: float = 0.1  # the most that the proposal may have moved
     easing: float = 0.25  # the share of the way to the nearest action that is tried first
@@ -62,7 +66,9 @@ FINDINGS = np.dtype(
         ("steps", np.int64),  # of the planned way back; 0 if there is none
         ("wanted", np.int64),  # for how many more steps it is to be refined
         ("unused", np.int64),  # steps on which it was wanted, since it was last of use
+        ("guesses", np.int64),  # uncertified steps that were taken in such doubt
         ("review", np.int64),  # steps until the look-aheads are chosen anew
+        ("doubting", np.int64),  # steps for which the model is still in doubt
         ("outside", np.int64),  # steps in a row that have ended outside `safe`
         ("steers", np.bool_),  # whether an input has ever shown a clear effect
     ]

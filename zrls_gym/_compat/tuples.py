@@ -15,6 +15,8 @@ def accept_old_lengths(cls: Any) -> None:
     checked = cls.__new__
 
     def build(kind: Any, *values: Any, **named: Any) -> Any:
-        return checked(kind, *values, **named) if named else tuple.__new__(kind, values)
+        return (
+            tuple.__new__(kind, values) if values and not named else checked(kind, *values, **named)
+        )
 
     cls.__new__ = staticmethod(build)

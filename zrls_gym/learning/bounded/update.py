@@ -58,7 +58,7 @@ class Bounded(Predictor):
         return model
 
     def boxes(self) -> Iterator[Records]:
-        return iter(self.bounded.coefficients)
+        yield from self.bounded.coefficients
 
     def describe(self, spec: Spec) -> model_file.Document:
         return model_file.describe(spec, self.model)

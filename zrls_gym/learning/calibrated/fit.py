@@ -18,6 +18,7 @@ DEVIATIONS = 3.0
 """The standard deviations in the spread of a state that has no stated noise."""
 PUBLISHED = ("layers", "direct", "center", "gain")
 """The arrays of a network that are learned."""
+_FEWEST_ROWS = 6  # from fewer, a small variance is too often chance
 _LEARNED_RANGE = (
     -1.5,
     1.5,
@@ -59,7 +60,6 @@ class Tuning(NamedTuple):
     eager_rows: float = 500.0  # after which those, and the square of the rate, have halved
     least_part: float = 0.1  # of the errors' variance that a learned term must be, to be of use
     idle_period: int = 8  # a network that is of no use is trained once in so many steps
-    size_weight: float = 0.2  # of the errors' size in the loss
     finest: float = 5.0  # the logarithm of the most that it takes an error to shrink by
     publishing: float = 1 / 32  # the share of its rows that must be new for a new last layer
     head_memory: float = 40.0  # of that layer's least squares, in short memories
@@ -67,8 +67,7 @@ class Tuning(NamedTuple):
     robust: float = 9.0  # the mean square error at which a row counts half there
     # The spread follows the network's guess at an error's size, as far as errors have done so.
     size_memory: float = 300.0  # rows
-    size_range: float = 2.0  # the logarithm of the most that it is scaled by
-    size_trust: float = 1.0  # of that
+    size_range: float = 3.0  # the logarithm of the most that it is scaled by
 
 
 OUTPUT = np.dtype(
@@ -241,5 +240,6 @@ def is_unfitted(fit: Fit) -> bool:
     """Say whether some state has had too few rows to tell its noise from its terms."""
     unfitted = False
     for i in range(len(fit.outputs)):
-        unfitted |= fit.outputs[i].fitted != 0 and fit.outputs[i].variance == 0.0
+        output = fit.outputs[i]
+        unfitted |= output.fitted != 0 and (output.variance == 0.0 or output.rows < _FEWEST_ROWS)
     return unfitted

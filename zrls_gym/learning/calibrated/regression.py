@@ -66,8 +66,10 @@ def correlate(fit: Fit) -> None:
 def spread_factor(fit: Fit, i: int, guess: float) -> float:
     """Return by how much to scale a state's spread, where the network makes this guess."""
     output, tuning = fit.outputs[i], fit.tuning
-    slope = min(max(output.guess_covariance / (output.guess_variance + 0.05), 0.0), 1.0)
-    exponent = tuning.size_trust * slope * (guess - output.mean_guess)
+    # The logarithm of a Gaussian's size varies by about 1, so this much may be chance.
+    chance = 2 * math.sqrt(output.guess_variance / min(output.rows + 1.0, tuning.size_memory))
+    slope = min(max((output.guess_covariance - chance) / (output.guess_variance + 0.05), 0.0), 1.0)
+    exponent = slope * (guess - output.mean_guess)
     return math.exp(min(max(exponent, -tuning.size_range), tuning.size_range))
 
 

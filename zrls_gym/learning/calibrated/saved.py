@@ -20,7 +20,8 @@ _ADDED = {name: float(name.endswith("weight")) for name in _MINIMA if "_" in nam
 
 def describe(spec: Spec, fit: Fit) -> Document:
     """Return a model as a document."""
-    document = model_file.describe(spec, fit.stated) | {"version": model_file.VERSION}
+    document: Document = model_file.describe(spec, fit.stated)
+    document |= {"version": model_file.VERSION}
     for i in np.flatnonzero(fit.outputs["fitted"]):
         output, terms = fit.outputs[i], fit.outputs["terms"][i]
         document["states"][spec.states[i]] = {

@@ -74,9 +74,7 @@ def _descend(fit: Fit, kept: int) -> None:
             size = live.values[LAYERS, states + i]
             error = min(max(pulls[LAYERS, i] * math.exp(-size), -3.0), 3.0)
             pulls[LAYERS, i] = error
-            pulls[LAYERS, states + i] = tuning.size_weight * (
-                error * error - (size > -tuning.finest)
-            )
+            pulls[LAYERS, states + i] = error * error - (size > -tuning.finest)
         _backward(live, pulls, gradient)
     rate = tuning.rate / math.sqrt(1.0 + count.steps / tuning.eager_rows)
     rate *= math.sqrt(1.0 - _SQUARES**count.steps) / (1.0 - _MOMENTUM**count.steps)
