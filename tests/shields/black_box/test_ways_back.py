@@ -68,7 +68,7 @@ def test_a_plant_that_starts_at_its_limit_learns_its_way_out(start):
     pushes = -np.sin(np.arange(400) / 15)[:, None]
     assert (np.abs(run(None, cart, [start, 0], pushes)[0]) > 1).sum() > 100
     places, _ = run(cart_shield(), cart, [start, 0], pushes)
-    assert (np.abs(places) > 1).sum() < 20
+    assert np.abs(places[100:]).max() <= 1
     assert np.ptp(places[200:]) > 1.5
 
 

@@ -18,7 +18,6 @@ DEVIATIONS = 3.0
 """The standard deviations in the spread of a state that has no stated noise."""
 PUBLISHED = ("layers", "direct", "center", "gain")
 """The arrays of a network that are learned."""
-_FEWEST_ROWS = 6  # from fewer, a small variance is too often chance
 _LEARNED_RANGE = (
     -1.5,
     1.5,
@@ -30,6 +29,9 @@ class Tuning(NamedTuple):
     """The constants of a calibrated fit. They were chosen on the envs of `zrls bench`."""
 
     forgetting: float  # the spec's λ
+    few_rows: float = (
+        3.0  # the spread grows by this over the degrees of freedom, as Student's t does
+    )
     # The margin over the worst recent error rises at each miss, and sinks between them.
     miss_rate: float = 0.004  # that it aims for
     first_margin: float = 2.5
@@ -240,6 +242,5 @@ def is_unfitted(fit: Fit) -> bool:
     """Say whether some state has had too few rows to tell its noise from its terms."""
     unfitted = False
     for i in range(len(fit.outputs)):
-        output = fit.outputs[i]
-        unfitted |= output.fitted != 0 and (output.variance == 0.0 or output.rows < _FEWEST_ROWS)
+        unfitted |= fit.outputs[i].fitted != 0 and fit.outputs[i].variance == 0.0
     return unfitted

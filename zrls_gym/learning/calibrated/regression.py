@@ -173,6 +173,7 @@ def _solve(fit: Fit, i: int, moments: Floats, rows: float, weight: float) -> Non
         used += 1.0 if j == intercept else 1.0 - ridge[j] * diagonal
     known = rows - used >= 1.0
     output.variance = weight * max(left * rows / (rows - used), 1e-12 * total) if known else 0.0
+    output.variance *= (1.0 + fit.tuning.few_rows / (output.rows - used)) ** 2 if known else 1.0
     deviation = math.sqrt(output.variance if known else weight * (total + mean[terms] ** 2))
     output.spread = max(DEVIATIONS * deviation, output.peak)
     if intercept >= 0:
