@@ -116,6 +116,25 @@ def test_a_harmful_spec_is_written_only_by_force_and_then_says_so(capsys):
     assert "# warning: the input u is a function of the states" in Path("out.toml").read_text()
 
 
+def test_a_spec_with_an_input_weaker_than_the_noise_holds_its_limit():
+    generator = np.random.default_rng(0)
+
+    def charging(current):
+        return 2e-4 * current + generator.uniform(-1.5e-3, 1.5e-3, np.shape(current))
+
+    currents = np.repeat(generator.uniform(-1, 1, 30), 100)
+    charges = 0.5 + np.cumsum([0, *charging(currents)])
+    start = {"states": ["charge"], "inputs": ["current"], "safe": ["0.2 <= charge <= 0.8"]}
+    spec = zrls_gym.fit((charges, currents), start, low=-1, high=1, trial_steps=60).spec
+    assert 0.72 + charging(np.ones(800)).sum() > 0.8
+    shield, charge = zrls_gym.SafetyFilter(spec, [-1], [1]), 0.72
+    shield.reset([charge])
+    for _ in range(800):
+        charge += charging(shield.decide([1.0])[0][0])
+        shield.observe([charge])
+        assert charge <= 0.8
+
+
 def test_a_file_that_appears_during_the_fit_is_kept_and_so_is_the_spec(capsys, monkeypatch):
     def slow_fit(*arguments, **options):
         Path("out.toml").write_text("mine")

@@ -39,6 +39,8 @@ class Finding(NamedTuple):
     text: str
     harmful: bool = False
     """Whether a shield would be wrong about what its actions do."""
+    weak: bool = False
+    """Whether it is that an input does less in a step than the noise."""
 
 
 def findings(start: Spec, spec: Spec, steps: Steps) -> list[Finding]:
@@ -76,7 +78,21 @@ def knocks(spec: Spec, steps: Steps) -> Iterator[Finding]:
             )
 
 
-def limited_states(spec: Spec) -> dict[str, set[str]]:
+def steering_steps(spec: Spec, steps: Steps) -> int:
+    """Return the steps that inputs need to outdo the noise of a limited state that only they move.
+
+    A shield must look that far ahead, or it stops so near the limit that noise carries it over.
+    """
+    rows, slowest = runs(steps, longest_lag(spec)), 1
+    for state in set[str]().union(*_limited_states(spec).values()):
+        names = set[str]().union(*(_reads(spec, term) for term in spec.terms(state))) - {state}
+        if names <= {*spec.inputs}:
+            waits = (_wait(spec, state, name, steps, rows, refit=True) for name in names)
+            slowest = max(slowest, min(filter(None, waits), default=1))
+    return slowest
+
+
+def _limited_states(spec: Spec) -> dict[str, set[str]]:
     """Return the learned states that each entry of `safe` reads, unless it also reads an input."""
     reads = {
         text: {
@@ -119,7 +135,8 @@ def _effect(start: Spec, spec: Spec, name: str, steps: Steps, rows: Ints) -> Fin
     if min(waits) >= _SLOW:
         return Finding(
             f"in one step the input {name} does less than the noise may, so no tube can show that "
-            f"it steers, and the shield will be cautious: {longer_step(steps, min(waits))}"
+            f"it steers, and the shield will be cautious: {longer_step(steps, min(waits))}",
+            weak=True,
         )
     return None
 
@@ -193,7 +210,7 @@ def _unsteered(spec: Spec) -> Iterator[Finding]:
     steered = set(spec.inputs)
     while more := {s for s in spec.states if s not in steered and reads[s] & steered}:
         steered |= more
-    for text, states in limited_states(spec).items():
+    for text, states in _limited_states(spec).items():
         if not states & steered:
             yield Finding(
                 f"no input is seen to move {' or '.join(sorted(states))}, so the shield cannot "

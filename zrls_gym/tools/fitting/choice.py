@@ -5,6 +5,7 @@ from statistics import fmean
 from typing import NamedTuple
 
 from zrls_gym.learning.fitting.fallbacks import Fallback, fallbacks
+from zrls_gym.learning.fitting.findings import steering_steps
 from zrls_gym.learning.fitting.model import Model
 from zrls_gym.reach.homes.find import changed
 from zrls_gym.reach.homes.settle import settle_home
@@ -12,6 +13,7 @@ from zrls_gym.spec.schema import MAX_HORIZON, Spec
 from zrls_gym.tools.fitting.trials import Figures, Rig
 
 _PERMISSIVE = 0.8  # the least that a good spec passes, as a share of what the starting spec did
+_SLOWEST = 128  # the most steps of horizon that a weak input is given
 _PATIENCE = 10  # violations beyond the starting spec's, at which a trial is given up
 
 
@@ -27,10 +29,13 @@ class Tried(NamedTuple):
         return fmean(figures.cost for figures in self.trials)
 
 
-def choose(rig: Rig, model: Model, before: Figures, most: int, confirm: bool = True) -> Tried:
+def choose(
+    rig: Rig, model: Model, before: Figures, most: int, confirm: bool = True, bounded: bool = False
+) -> Tried:
     """Return the best spec that about `most` trials find, stopping early at one that is good.
 
-    To `confirm`, the winner must have been tried twice, lest luck flatter it.
+    To `confirm`, the winner must have been tried twice, lest luck flatter it. If `bounded`, no
+    black box is tried.
     """
     tried: list[Tried] = []
 
@@ -43,7 +48,8 @@ def choose(rig: Rig, model: Model, before: Figures, most: int, confirm: bool = T
         tried.sort(key=lambda each: each.cost)
 
     for spec in _candidates(rig, model, tried):
-        if all(spec != each.spec for each in tried):
+        is_box = any(spec.noise(state) is None for state in spec.model)
+        if all(spec != each.spec for each in tried) and not (bounded and is_box):
             tried.append(latest := Tried(spec, []))
             attack(latest)
             if confirm and is_good(latest):
@@ -63,10 +69,12 @@ def _candidates(rig: Rig, model: Model, tried: list[Tried]) -> Iterator[Spec]:
     # A discrete space has rows of actions, whether or not the spec lists them.
     rows = rig.monitor.actions.spec.actions
     ranked = fallbacks(model._replace(central=changed(model.central, actions=rows)), *limits)
+    least = min(steering_steps(start, model.steps), _SLOWEST)
+    # Getting home takes longer than it takes for a failure to show.
+    least = max(least, start.steps_ahead * bool(start.home))
 
     def plain(spec: Spec, fallback: Fallback) -> Spec:
-        # Getting home takes longer than it takes for a failure to show.
-        horizon = start.horizon or max(fallback.horizon, start.steps_ahead * bool(start.home))
+        horizon = start.horizon or max(fallback.horizon, least)
         law = fallback.law or start.fallback
         return changed(spec, fallback=law, horizon=horizon, home=list(start.home))
 

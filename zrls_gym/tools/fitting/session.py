@@ -145,7 +145,7 @@ def fit_env(
         found.insert(0, Finding(monitor.unsafe_starts))
     elif best.cost > before.cost + _CLEARLY:
         spec, after = changed(start, guarantee="empirical", dt=dt), before
-        found = [Finding(text) for text, _ in (_NO_BETTER, *found)]
+        found = [each._replace(harmful=False) for each in (_NO_BETTER, *found)]
     elif not after.holds:
         found.append(_NOT_HELD)
     outcome = _outcome(start, model, spec, found, env_text)
@@ -167,6 +167,7 @@ def fit_log(
     """Fit a spec to a log. With no env to try it on, the trials run on the fitted plant."""
     model = fit_model(start, steps)
     spec, before, after, interrupted = model.spec, None, None, False
+    found = findings(start, spec, model.steps)
     try:
         if start.safe and start.inputs:
             if not (low < high).all():
@@ -175,11 +176,11 @@ def fit_log(
             monitor = SpecMonitor(Twin(model, low, high), start, "observation", _TWIN_EPISODE)
             rig = Rig(monitor, seed, progress)
             before = rig.attack(start, trial_steps)
-            best = choose(rig, model, before, _TRIES)
+            # With no noise on trial, a black box would see an input that real noise hides from it.
+            best = choose(rig, model, before, _TRIES, bounded=any(each.weak for each in found))
             spec, after = best.spec, best.trials[-1]
     except KeyboardInterrupt:
         before, interrupted = None, True
-    found = findings(start, spec, model.steps)
     if not any(finding.harmful for finding in found):
         found += knocks(spec, model.steps)
     if before and after and not after.holds:
