@@ -86,6 +86,9 @@ def command(
     penalty_aim: Annotated[
         float | None, typer.Option(help="The share of steps overruled that auto aims for.")
     ] = None,
+    share: Annotated[
+        bool, typer.Option("--share", help="All copies of a black box learn one model.")
+    ] = False,
     skip_unshielded: Annotated[
         bool, typer.Option("--skip-unshielded", help="Never run the agent without its shield.")
     ] = False,
@@ -101,7 +104,7 @@ def command(
     wanted |= given(env=env, drift=drift, payload=payload, seed=seed, steps=steps)
     wanted |= given(shield=shield_name(shield, no_shield), penalty=penalty, penalty_aim=penalty_aim)
     wanted |= given(cost_limit=cost_limit, cost_rate=cost_rate, cost_penalty=cost_penalty)
-    wanted |= {"unshielded": False} if skip_unshielded else {}
+    wanted |= given(share=share or None, unshielded=False if skip_unshielded else None)
     wanted |= given(checkpoint_every=checkpoint_every, episodes=episodes)
     wanted["algorithm"] = given(name=algo and algo.lower()) | _hyperparameters(changes or [])
     if resume is None and env is None:

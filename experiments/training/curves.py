@@ -74,6 +74,7 @@ def plot_tradeoff(path: PathLike, figures: Mapping[str, Mapping[str, Any]]) -> N
         panel.set_xlim(-0.5, max(10, 3 * panel.dataLim.xmax))
         panel.xaxis.set_major_formatter(EngFormatter(sep=""))
         panel.margins(y=0.1)
+        panel.set_axisbelow(True)
         panel.grid(alpha=0.3)
     figure.legend(marks.values(), marks, loc="outside lower center", ncols=4, frameon=False)
     with replacing(path) as scratch:

@@ -187,6 +187,8 @@ class Settings(Strict):
     penalty: Annotated[float | Literal["auto"] | None, PlainValidator(_penalty)] = 0.03
     """None scales it to the rewards that the agent meets."""
     penalty_aim: Annotated[float, Field(gt=0, lt=1)] = AIM
+    share: bool = False
+    """Whether all copies of a black box learn one model."""
     cost_penalty: Annotated[float, Field(ge=0)] = 10.0
     """What the fixed penalty takes for a unit of cost, in mean sizes of a step's reward."""
     cost_limit: Annotated[float, Field(ge=0)] = 0.0

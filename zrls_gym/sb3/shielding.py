@@ -10,6 +10,7 @@ from zrls_gym._base.errors import InputError
 from zrls_gym._base.files import PathLike
 from zrls_gym.logs.formats.trajectory import column_names
 from zrls_gym.sb3.settings import Settings
+from zrls_gym.shields.batch import FilterBatch
 from zrls_gym.shields.vector import VectorShield
 from zrls_gym.shields.wrapper import Shield
 from zrls_gym.spec.schema import SpecLike
@@ -46,13 +47,17 @@ def make_envs(settings: Settings) -> gym.vector.VectorEnv:
         makers = [lambda: _Batchable(make_plant(settings))] * copies
         envs = gym.vector.SyncVectorEnv(makers, autoreset_mode=mode)
         spec = envs.get_attr("watched_spec")[0]
-    return VectorShield(envs, **_options(settings, spec)) if settings.vetoes else envs
+    if not settings.vetoes:
+        return envs  # type: ignore[no-any-return]
+    return VectorShield(envs, share=settings.share, **_options(settings, spec))
 
 
 def check_trainable(settings: Settings) -> None:
     """Say what would stop a run, before it has a folder."""
     with make_env(settings) as env:
         env.reset(seed=0)
+        if settings.share and isinstance(env, Shield):
+            FilterBatch(env.filter, 1, share=True)
         column_names(env.get_wrapper_attr("watched_spec"))
         if settings.algorithm.name == "sac" and not isinstance(env.action_space, gym.spaces.Box):
             raise InputError(f"SAC cannot choose among the actions of {env.action_space}: use ppo")

@@ -211,6 +211,19 @@ def test_a_run_comes_back_as_the_sb3_model_that_it_was(shield, algorithm, tmp_pa
     assert not np.array_equal(longer.policy(observations), policy(observations))
 
 
+@pytest.mark.parametrize("share", [False, True])
+def test_the_copies_of_a_black_box_learn_one_model_only_if_asked(share):
+    spec = {"states": ["c", "s", "w"], "inputs": ["u"], "safe": ["abs(w) <= 6"]}
+    settings = Settings(env="Pendulum-v1", spec=spec, share=share, algorithm={"copies": 2})
+    with closing(TrainingEnv(settings)) as env:
+        env.seed(0)
+        env.reset()
+        for _ in range(10):
+            env.step(np.array([[0.5], [-0.5]]))
+        first, second = (each.learner.intervals() for each in env.batch.filters)
+    assert (first == second) == share
+
+
 def test_an_agent_of_another_size_is_refused(run):
     settings = ltv(shield="none", algorithm={**PPO, "width": 8})
     with pytest.raises(InputError, match="does not fit"):
@@ -320,6 +333,7 @@ def test_each_run_gets_a_new_folder_and_none_is_overwritten(tmp_path, monkeypatc
         ("car --penalty adaptive", 'or "auto"'),
         ("car --penalty auto --penalty-aim 1", "penalty_aim"),
         ("car --algo sac --shield ppo_lag", "a form of PPO"),
+        ("car --share", "share"),
         ("car --drift rmp", "did you mean 'ramp'"),
         ("ltv --payload 1", "only the car"),
         ("car --no-shield --shield paper", "contradicts"),
