@@ -2,6 +2,7 @@
 
 from zrls_gym._base.jit import kernel
 from zrls_gym._base.rows import dot
+from zrls_gym.learning.calibrated.fit import is_useful
 from zrls_gym.shields import certify
 from zrls_gym.shields.actions import copy, distance, hold_back, restrain
 from zrls_gym.shields.filter import ANY, CORRECTED, LONG_HOLD, Filter
@@ -51,14 +52,18 @@ def ease(shield: Filter) -> None:
 
 @kernel
 def explore(shield: Filter) -> None:
-    """While the model is in doubt, turn one input of an overruling action round now and then."""
+    """While the model is in doubt, turn one input of an overruling action round now and then.
+
+    Only a learned term can have an input's effect wrong in one place and right in the others.
+    """
     actions, findings, period = (
         shield.actions,
         shield.own.findings[0],
         shield.own.tuning.contrary_period,
     )
     overrules = distance(actions, actions.chosen, actions.proposed) > 0.0
-    if findings.doubting > 0 and overrules and not len(shield.predictor.program.choices):
+    doubtful = findings.doubting > 0 and is_useful(shield.predictor.model)
+    if doubtful and overrules and not len(shield.predictor.program.choices):
         findings.guesses += 1
         if findings.guesses % period == 0:
             j = findings.guesses // period % len(actions.chosen)

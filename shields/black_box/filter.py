@@ -85,7 +85,7 @@ class BlackBox(Filter):
         flags, own = decision.take_in(self, measured, learn), self.own
         findings = own.findings[0]
         findings.outside = findings.outside + 1 if flags & VIOLATED else 0
-        findings.doubting = own.tuning.doubting if flags & MISSED else findings.doubting - 1
+        findings.doubting = own.tuning.doubting if flags & MISSED else max(0, findings.doubting - 1)
         copy(own.last[0], self.actions.proposed)
         copy(own.last[1], self.actions.chosen)
         if len(own.look_aheads):
