@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from matplotlib import colormaps
@@ -54,12 +54,13 @@ def draw(figure: Figure, result: "ReachableSets", shown: Sequence[int]) -> Figur
     ax.xaxis.set_major_locator(MaxNLocator("auto", steps=[1, 2, 5, 10], integer=not dt))
     if has_plane:
         _draw_plane(figure.add_subplot(grid[:, 0]), result, sets, list(shown[:2]))
-    entries = {}
+    entries: dict[str, Any] = {}
     for ax in figure.axes[: len(shown) + has_plane]:
         ax.spines[["top", "right"]].set_visible(False)
         handles, labels = ax.get_legend_handles_labels()
         entries.update(zip(labels, handles, strict=True))
-    figure.legend(entries.values(), entries, loc="outside lower center", ncols=4, frameon=False)
+    place: Any = "outside lower center"
+    figure.legend(entries.values(), entries, loc=place, ncols=4, frameon=False)
     cut = ", after which they blow up" * (result.useful < len(result))
     figure.suptitle(f"Reachable sets to step {len(sets) - 1:,}{cut}", fontweight="bold")
     return figure
@@ -69,7 +70,7 @@ def _draw_plane(ax: Axes, result: "ReachableSets", sets: list[Zonotope], pair: l
     colours = ScalarMappable(Normalize(0, len(sets) - 1), colormaps["viridis_r"])
     # The last set comes first, since the earlier ones are mostly smaller.
     for step in range(len(sets) - 1, 0, -math.ceil((len(sets) - 1) / _MOST_SETS)):
-        colour = colours.cmap(colours.norm(step))[:3]
+        colour = colours.cmap(step / (len(sets) - 1))[:3]
         sets[step].plot(ax, pair, facecolor=(*colour, 0.06), edgecolor=colour, linewidth=0.8)
     corners = result.start.project(pair).vertices()
     dot = "o" if len(corners) == 1 else ""
@@ -78,8 +79,9 @@ def _draw_plane(ax: Axes, result: "ReachableSets", sets: list[Zonotope], pair: l
         points = result.data.states[:: 1 + len(result.data.states) // _MOST_POINTS, pair]
         ax.plot(*points.T, ".", color=_DATA, markersize=2, alpha=0.5, label="logged states")
     _draw_runs(ax, [run[: len(sets), pair] for run in result.runs])
-    for i, name_axis in zip(pair, (ax.set_xlabel, ax.set_ylabel), strict=True):
-        name_axis(axis_label(result.spec, result.spec.states[i]), parse_math=False)
+    across, up = (axis_label(result.spec, result.spec.states[i]) for i in pair)
+    ax.set_xlabel(across, parse_math=False)
+    ax.set_ylabel(up, parse_math=False)
     ax.figure.colorbar(colours, ax=ax, label="step", ticks=MaxNLocator(integer=True), aspect=35)
 
 
