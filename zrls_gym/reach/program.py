@@ -1,5 +1,6 @@
 """Compiling a spec into the arrays that the kernels read. A new spec compiles no machine code."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -9,6 +10,9 @@ from zrls_gym._base.errors import SpecError
 from zrls_gym._base.references import by_reference
 from zrls_gym.reach.linearization import CLIP, DEAD_BAND, LINEAR, SUM, TERM
 from zrls_gym.reach.tape import Instruction, TapeWriter
+from zrls_gym.reach.integrator import write_changes, write_unknowns
+from zrls_gym.spec.dynamics import equations, refuse_parameters
+from zrls_gym.spec.observer import estimator
 from zrls_gym.spec.expressions import Constraint, Expression, Variable, variables
 from zrls_gym.spec.schema import Spec
 from zrls_gym.spec.timing import (
@@ -30,6 +34,7 @@ VARIABLE = np.dtype(
         ("angle", np.int64),  # for an angle and its lags, the angle's register; else -1
         ("periodic", np.int64),  # whether no expression can tell a whole turn of that angle
         ("given", np.int64),  # whether it is a state that is measured and never learned
+        ("hidden", np.int64),  # whether it is a state with no sensor, or a lag of one
         ("sensor", np.float64),  # the bound on its measurement's error
         ("rounding", np.float64),  # and on a further one, relative to the measurement
     ]
@@ -51,6 +56,9 @@ class Program(NamedTuple):
     always holds 0 ± 1, and sections of instructions: the constraints, the fallback, each escape
     and the terms. A law's section ends with its inputs, clipped. An input's own instruction is
     never run, and has its limits.
+
+    For a joint spec the last section starts with a register for each unknown, which no instruction
+    writes, and each state has one term: its whole change.
     """
 
     tape: Records  # (registers,) of INSTRUCTION
@@ -69,6 +77,7 @@ class Program(NamedTuple):
     delay: int
     sensed: bool  # whether any state is measured with an error
     laws: Ints  # where each law's section starts, and where the last ends
+    unknowns: Ints  # the registers of `Spec.unknowns`
 
 
 def compile_spec(spec: Spec, low: Floats, high: Floats) -> Program:
@@ -77,15 +86,16 @@ def compile_spec(spec: Spec, low: Floats, high: Floats) -> Program:
         spec.expression(name, f"define.{name}")
     (safe, rates), home = _safe(spec), _home(spec)
     laws = _laws(spec)
-    terms = [
-        [acting(spec, spec.expression(term, f"model.{s}.terms")) for term in spec.terms(s)]
-        for s in spec.states
-    ]
+    terms = [[acting(spec, term) for term in row] for row in _terms(spec)]
     noise = [_noise(spec, state) for state in spec.states]
     modelled = [*(term for row in terms for term in row), *noise]
     last_actions = [Variable(name, 1) for name in rates]
-    steering = [*(tree for law in laws for tree in law), *last_actions]
-    carried = _carried(spec, [*(c.expression for c in safe + home), *steering, *modelled])
+    used = [*(c.expression for c in safe + home), *last_actions, *modelled]
+    estimated = estimator(spec)
+    if spec.uses_lqr:
+        used += map(estimated, _carried(spec, used))
+    laws = [[estimated(tree) for tree in law] for law in laws]
+    carried = _carried(spec, [*used, *(tree for law in laws for tree in law)])
 
     writer = TapeWriter([*carried, *(Variable(name) for name in spec.inputs), ERROR])
     constraints = [(writer.write(c.expression), c.low, c.high, c.scale) for c in safe + home]
@@ -95,7 +105,7 @@ def compile_spec(spec: Spec, low: Floats, high: Floats) -> Program:
     ]
     starts, actions = [len(writer)], []
     for law in laws:
-        sent = _write_law(spec, writer, carried, law)
+        sent = _write_law(spec, writer, carried, law, estimated)
         for j, last, least, most in rate_rows:
             sent[j] = _write_rate_limit(writer, sent[j], last, least, most)
         for j, register in enumerate(sent):
@@ -105,12 +115,16 @@ def compile_spec(spec: Spec, low: Floats, high: Floats) -> Program:
         writer.forget(starts[0])
         starts.append(len(writer))
         actions += sent
+    unknowns = write_unknowns(spec, writer)
+    if spec.rates:
+        terms = [[change] for change in write_changes(spec, writer, [row[0] for row in terms])]
     term_registers = np.zeros((len(terms), max(1, *map(len, terms))), np.int64)
     for i, row in enumerate(terms):
         term_registers[i, : len(row)] = [writer.write(term) for term in row]
     noise_registers = [writer.write(bound) for bound in noise]
 
-    results = [*(row[0] for row in constraints), *actions, *map(writer.write, modelled)]
+    results = [*(row[0] for row in constraints), *actions, *noise_registers]
+    results += [writer.write(term) for row in terms for term in row]
     program = Program(
         tape=writer.finish(),
         variables=_describe(spec, carried, writer, results),
@@ -128,6 +142,7 @@ def compile_spec(spec: Spec, low: Floats, high: Floats) -> Program:
         delay=spec.delay,
         sensed=any(spec.sensor.values()),
         laws=np.array(starts, np.int64),
+        unknowns=np.array(unknowns, np.int64),
     )
     if spec.uses_lqr:
         set_feedback(program, np.zeros((len(low), len(carried))), rest_action(spec, low, high))
@@ -174,12 +189,12 @@ def without_dead_bands(program: Program) -> Program:
 
 
 def _write_law(
-    spec: Spec, writer: TapeWriter, carried: list[Variable], laws: list[Expression]
+    spec: Spec, writer: TapeWriter, carried: list[Variable], laws: list[Expression], estimated: Callable[[Expression], Expression],
 ) -> list[int]:
     """Write each input's law. It reads measurements, whose error is new at every step."""
     if not spec.uses_lqr:
         return [writer.write(measured(spec, law)) for law in laws]
-    readings = [writer.write(measured(spec, variable)) for variable in carried]
+    readings = [writer.write(measured(spec, estimated(variable))) for variable in carried]
     return [_write_sum(writer, readings) for _ in laws]
 
 
@@ -207,6 +222,7 @@ def _safe(spec: Spec) -> tuple[list[Constraint], dict[str, tuple[float, float]]]
     rates: dict[str, tuple[float, float]] = {}
     for index, text in enumerate(spec.safe):
         for constraint in spec.constraints(text, f"safe[{index}]"):
+            refuse_parameters(spec, constraint.expression, f"safe[{index}]")
             if limit := rate_limit(spec, constraint):
                 name, low, high = limit
                 least, most = rates.get(name, (low, high))
@@ -238,6 +254,12 @@ def _laws(spec: Spec) -> list[list[Expression]]:
     return laws
 
 
+def _terms(spec: Spec) -> list[list[Expression]]:
+    if spec.is_joint:
+        return [[equation] for equation in equations(spec)]
+    return [[spec.expression(t, f"model.{s}.terms") for t in spec.terms(s)] for s in spec.states]
+
+
 def _noise(spec: Spec, state: str) -> Expression:
     place = f"model.{state}.noise"
     bound = spec.expression(spec.noise(state) or 0.0, place)
@@ -262,6 +284,7 @@ def _choices(spec: Spec, low: Floats, high: Floats) -> Floats:
 
 
 def _refuse_inputs(spec: Spec, expression: Expression, place: str) -> None:
+    refuse_parameters(spec, expression, place)
     for name in present_inputs(spec, expression):
         raise SpecError(
             f"{place}: the input {name!r} is not known yet here: "
@@ -274,7 +297,10 @@ def _carried(spec: Spec, expressions: list[Expression]) -> list[Variable]:
     deepest = dict.fromkeys([*spec.states, *spec.inputs], 0)
     for expression in expressions:
         for name, lag in variables(expression):
-            deepest[name] = max(deepest[name], lag)
+            if name in deepest:
+                deepest[name] = max(deepest[name], lag)
+            elif lag:
+                raise SpecError(f"model: the parameter {name!r} has no past: move it out of prev")
     lags = [Variable(name, lag + 1) for name, depth in deepest.items() for lag in range(depth)]
     if len(spec.states) + len(lags) > MAX_VARIABLES:
         raise SpecError(f"spec: states and lags number over {MAX_VARIABLES}: use prev less")
@@ -291,5 +317,6 @@ def _describe(
         if name in spec.angles:
             family = [r for r, variable in enumerate(carried) if variable.name == name]
             angle, periodic = family[0], writer.periodic(family, results)
-        rows.append((source, angle, periodic, name in spec.given, spec.sensor.get(name, 0.0), 0))
+        kind = name in spec.given, name in spec.hidden
+        rows.append((source, angle, periodic, *kind, spec.sensor.get(name, 0.0), 0))
     return np.array(rows, dtype=VARIABLE)

@@ -40,6 +40,7 @@ class TapeWriter:
         self.variables = {variable: register for register, variable in enumerate(variables)}
         self.instructions = [Instruction(ops.LINEAR) for _ in variables]
         self.written: dict[Instruction, int] = {}
+        self._first = len(variables)
 
     def __len__(self) -> int:
         return len(self.instructions)
@@ -47,6 +48,11 @@ class TapeWriter:
     def write(self, expression: Expression) -> int:
         """Return the register that holds an expression."""
         return self._register(self._scaled(expression))
+
+    def name(self, name: str, register: int) -> Variable:
+        """Return a new variable that stands for a register."""
+        self.variables[Variable(name)] = register
+        return Variable(name)
 
     def append(self, instruction: Instruction) -> int:
         """Add an instruction that nothing else shares, and return its register."""
@@ -67,7 +73,7 @@ class TapeWriter:
 
     def periodic(self, turned: Sequence[int], results: Sequence[int]) -> bool:
         """Say whether adding 2π to the `turned` variables surely changes none of `results`."""
-        turns = [float(register in turned) for register in range(len(self.variables))]
+        turns = [float(register in turned) for register in range(self._first)]
         for row in self.instructions[len(turns) :]:
             left, right = turns[row.left], turns[row.right]
             if row.op == ops.LINEAR:

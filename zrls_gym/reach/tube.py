@@ -11,7 +11,7 @@ import numpy as np
 from zrls_gym._base.arrays import Floats, Records
 from zrls_gym._base.jit import hot_kernel, kernel
 from zrls_gym._base.rows import clear, scale
-from zrls_gym.models.model_set import ModelSet
+from zrls_gym.models.model_set import ModelSet, interval
 from zrls_gym.reach.change import Change as Change
 from zrls_gym.reach.change import expect, noise_bound
 from zrls_gym.reach.choices import enclose_choice, nearest_choice
@@ -53,7 +53,7 @@ def start(program: Program, reach: Reach, point: Floats, spread: Floats) -> int:
 @kernel
 def place(reach: Reach, point: Floats, spread: Floats) -> int:
     """Make the current set a box, with zeros in as many generators again, and return its width."""
-    width = reach.tangents
+    width = reach.pinned
     for i in range(len(point)):
         reach.center[i] = point[i]
         clear(reach.generators[i], 0, width + len(spread) + len(point))
@@ -136,6 +136,7 @@ def advance(
 
     `doubt` scales all that is uncertain: 1 gives a sound set, and 0 the central trajectory.
     """
+    load_unknowns(program, model, reach, ahead, doubt)
     run_terms(program, reach, width)
     grown = width
     for i in range(len(program.noise)):
@@ -144,6 +145,26 @@ def advance(
     grown = make_room(reach, grown, len(reach.center))
     load_state(program, reach, grown)
     return grown
+
+
+@hot_kernel
+def load_unknowns(
+    program: Program, model: ModelSet, reach: Reach, ahead: float, doubt: float
+) -> None:
+    """Load each unknown's box, from the model's last row, as a generator of its own.
+
+    That generator is the same at every step, so the tube keeps how each state depends on it. Only
+    its drift is new each time.
+    """
+    values, slopes = reach.registers
+    for j in range(len(program.unknowns)):
+        register, box = program.unknowns[j], model.coefficients[len(program.noise), j]
+        middle, half = (box.low + box.high) / 2, doubt * (box.high - box.low) / 2
+        low, high = interval(box, ahead)
+        slopes[register, reach.tangents + j] = half
+        store(values[register], middle, half, doubt * max(box.low - low, high - box.high))
+        if box.drift > 0.0 and doubt == 1.0:
+            values[register].low, values[register].high = low, high
 
 
 @hot_kernel
@@ -196,7 +217,7 @@ def make_room(reach: Reach, width: int, more: int) -> int:
     if width + more <= capacity:
         return width
     return reduce_generators(
-        reach.generators, len(reach.center), width, capacity // 2, reach.tangents
+        reach.generators, len(reach.center), width, capacity // 2, reach.pinned
     )
 
 

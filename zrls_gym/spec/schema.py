@@ -6,7 +6,7 @@ import keyword
 import os
 from collections import Counter
 from collections.abc import Iterable, Mapping
-from typing import Annotated, Any, Literal, Self, TypeAlias
+from typing import Annotated, Any, Literal, NamedTuple, Self, TypeAlias
 
 from pydantic import BaseModel, ConfigDict, Field, PlainValidator, ValidationError, model_validator
 
@@ -20,6 +20,7 @@ from zrls_gym.spec.expressions import (
     Expression,
     parse_constraints,
     parse_expression,
+    variables,
 )
 from zrls_gym.spec.toml_file import MAX_BYTES as MAX_BYTES
 from zrls_gym.spec.toml_file import read_toml as read_toml
@@ -27,6 +28,7 @@ from zrls_gym.spec.toml_file import read_toml as read_toml
 MAX_STATES = 64
 MAX_INPUTS = 16
 MAX_DEFINITIONS = 64
+MAX_PARAMETERS = 64
 MAX_CONSTRAINTS = 256
 MAX_HORIZON = 500
 MAX_ORDER = 50
@@ -39,11 +41,34 @@ HalfWidths: TypeAlias = dict[str, Annotated[float, PlainValidator(values.half_wi
 Range: TypeAlias = tuple[float, float]
 
 
-class OutputSpec(BaseModel):
-    """One `[model.NAME]` table: NAME(k+1) - NAME(k) = Σ coefficient·term + noise."""
+class Unknown(NamedTuple):
+    """A number that never leaves its range, and moves by at most `drift` in a step."""
 
-    model_config = ConfigDict(extra="forbid", frozen=True)
+    low: float
+    high: float
+    drift: float = 0.0
 
+
+class _Table(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+
+    def __setstate__(self, state: dict[Any, Any]) -> None:
+        """Unpickle. An earlier release stored fewer fields, and some under their aliases."""
+        stored = state["__dict__"]
+        state["__dict__"] = {
+            name: stored.get(name, stored.get(field.alias, field.default))
+            for name, field in type(self).model_fields.items()
+        }
+        super().__setstate__(state)
+
+
+class OutputSpec(_Table):
+    """One `[model.NAME]` table: NAME(k+1) - NAME(k) = Σ coefficient·term + noise.
+
+    With a `rate`, the sum gives way to the integral of that rate over `dt`.
+    """
+
+    rate: Annotated[str | None, PlainValidator(values.rate)] = None
     terms: Annotated[dict[str, Range | None] | None, PlainValidator(values.terms)] = None
     noise: Annotated[float | str | None, PlainValidator(values.noise)] = None
     drift: Annotated[float | tuple[float, ...] | dict[str, float], PlainValidator(values.drift)] = (
@@ -51,10 +76,8 @@ class OutputSpec(BaseModel):
     )
 
 
-class Spec(BaseModel):
+class Spec(_Table):
     """A checked spec. Make one with `load_spec`; docs/spec.md describes each key."""
-
-    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
 
     version: Literal[1] = 1
     entries: Annotated[Texts, Field(alias="states")]
@@ -82,16 +105,9 @@ class Spec(BaseModel):
     dead_band: dict[str, Annotated[Range, PlainValidator(values.band)]] = {}
     on_reset: Literal["keep", "forget"] = "keep"
     dt: Annotated[float | None, PlainValidator(values.period)] = None
+    parameters: dict[str, Annotated[Range | dict[str, Any], PlainValidator(values.parameter)]] = {}
+    hidden: dict[str, Annotated[Range, PlainValidator(values.interval)]] = {}
     model: dict[str, OutputSpec] = {}
-
-    def __setstate__(self, state: dict[Any, Any]) -> None:
-        """Unpickle. An earlier release stored fewer fields, and some under their aliases."""
-        stored = state["__dict__"]
-        state["__dict__"] = {
-            name: stored.get(name, stored.get(field.alias, field.default))
-            for name, field in type(self).model_fields.items()
-        }
-        super().__setstate__(state)
 
     @property
     def states(self) -> tuple[str, ...]:
@@ -104,6 +120,47 @@ class Spec(BaseModel):
     def kept(self) -> list[int]:
         """The place of each state among the entries."""
         return [i for i, name in enumerate(self.entries) if name != SKIPPED]
+
+    @property
+    def rates(self) -> dict[str, str]:
+        """The `rate` of each state that has one."""
+        return {name: table.rate for name, table in self.model.items() if table.rate is not None}
+
+    @property
+    def is_joint(self) -> bool:
+        """Whether states and unknowns are learned as one set: with `parameters`, `rate`, `hidden`."""
+        return bool(self.parameters or self.hidden or self.rates)
+
+    @property
+    def unknowns(self) -> dict[str, Unknown]:
+        """What a joint set learns: the parameters, and each open coefficient as "state: term"."""
+        found = {
+            name: Unknown(*own["range"], own["drift"]) if isinstance(own, dict) else Unknown(*own)
+            for name, own in self.parameters.items()
+        }
+        for state in self.states if self.is_joint else ():
+            for (term, ends), drift in zip(self.terms(state).items(), self.drift(state), strict=True):
+                if ends and ends[0] < ends[1]:
+                    found[f"{state}: {term}"] = Unknown(*ends, drift)
+        return found
+
+    @property
+    def observed(self) -> Spec:
+        """What an env or a log shows: the spec without its hidden states, their limits or a model."""
+        if not self.is_joint:
+            return self
+
+        def shown(names: Iterable[str]) -> tuple[str, ...]:
+            return tuple(name for name in names if name not in self.hidden)
+
+        def is_shown(text: str) -> bool:
+            used = (v for c in self.constraints(text, "safe") for v in variables(c.expression))
+            return not any(name in self.hidden for name, _ in used)
+
+        seen = {"entries": shown(self.entries), "angles": shown(self.angles)}
+        seen["safe"] = tuple(filter(is_shown, self.safe))
+        unseen = {"hidden": {}, "parameters": {}, "model": {}, "fallback": None}
+        return self.model_copy(update={**seen, **unseen, "stated_home": (), "escapes": ()})
 
     @property
     def auto_home(self) -> bool:
@@ -151,7 +208,7 @@ class Spec(BaseModel):
 
     def terms(self, state: str) -> dict[str, Range | None]:
         """Return a state's terms with their ranges. The default is 1, each state and each input."""
-        if state in self.given:
+        if state in self.given or (state in self.model and self.model[state].rate is not None):
             return {}
         stated = self.model[state].terms if state in self.model else None
         return dict.fromkeys(["1", *self.states, *self.inputs]) if stated is None else stated
@@ -169,11 +226,15 @@ class Spec(BaseModel):
 
     def expression(self, text: str | float, place: str) -> Expression:
         """Return the tree of an expression in this spec's names. Errors start with `place`."""
-        return parse_expression(text, self.states + self.inputs, place, self.define)
+        return parse_expression(text, self._names, place, self.define)
 
     def constraints(self, text: str, place: str) -> list[Constraint]:
         """Like `expression`, for an entry of `safe` or `home`."""
-        return parse_constraints(text, self.states + self.inputs, place, self.define)
+        return parse_constraints(text, self._names, place, self.define)
+
+    @property
+    def _names(self) -> tuple[str, ...]:
+        return (*self.states, *self.inputs, *self.parameters)
 
     def to_dict(self) -> dict[str, Any]:
         """Return plain data that `load_spec` reads back and that TOML or JSON can hold."""
@@ -189,11 +250,10 @@ class Spec(BaseModel):
     @model_validator(mode="after")
     def _check(self) -> Self:
         self._check_sizes()
-        names = [*self.states, *self.inputs]
+        names = self._names
         for name, count in Counter([*names, *self.define]).items():
-            place = next(
-                key for key in ("define", "states", "inputs") if name in getattr(self, key)
-            )
+            keys = ("define", "parameters", "states", "inputs")
+            place = next(key for key in keys if name in getattr(self, key))
             if count > 1:
                 raise SpecError(f"{place}: {name!r} is listed twice: give each its own name")
             if not name.isidentifier() or keyword.iskeyword(name) or name in (*FUNCTIONS, "prev"):
@@ -210,7 +270,8 @@ class Spec(BaseModel):
             if name in self.model:
                 raise SpecError(f"model.{name}: a given state is never learned: remove its table")
         _check_known("units", self.units, names)
-        _check_known("rest", self.rest, names)
+        _check_known("rest", self.rest, self.states + self.inputs)
+        _check_known("hidden", self.hidden, self.states)
         if self.escapes and "fallback" not in self.laws:
             raise SpecError("escapes: they need a fallback that is written out: give it as a table")
         for place, law in self.laws.items():
@@ -227,7 +288,36 @@ class Spec(BaseModel):
                     f"model.{state}.drift: it has {len(output.drift)} values for {len(terms)} "
                     "terms: give one number, or one for each term"
                 )
+        if self.is_joint:
+            self._check_joint()
         return self
+
+    def _check_joint(self) -> None:
+        for state in self.rates:
+            if self.model[state].terms is not None:
+                raise SpecError(f"model.{state}: it has both `rate` and `terms`: keep one")
+            if self.model[state].drift:
+                raise SpecError(
+                    f"model.{state}.drift: a rate has no coefficients: give a parameter its drift, "
+                    "as in { range = [0.5, 1.5], drift = 1e-5 }"
+                )
+            if self.dt is None:
+                raise SpecError("dt: a `rate` needs the length of a step: give seconds, as in 0.05")
+        for state in self.hidden:
+            for key in ("sensor", "given"):
+                if state in getattr(self, key):
+                    raise SpecError(f"{key}: {state!r} is hidden, so it is not measured: remove it")
+        for state in self.states:
+            if self.noise(state) is None or None in self.terms(state).values():
+                raise SpecError(
+                    f"model.{state}: with `parameters`, `rate` or `hidden`, every state needs a "
+                    "`noise`, and either a `rate` or a range for each of its `terms`: state them"
+                )
+        if (count := len(self.unknowns)) > MAX_PARAMETERS:
+            raise SpecError(
+                f"parameters: with the open coefficients there are {count:,}: "
+                f"the limit is {MAX_PARAMETERS}"
+            )
 
     def _check_sizes(self) -> None:
         if not self.states:

@@ -106,7 +106,36 @@ def terms(value: Any) -> dict[str, tuple[float, float] | None]:
 
 def noise(value: Any) -> float | str | None:
     """A half-width, or an expression for one."""
+    if isinstance(value, str) and not value.strip():
+        raise ValueError("the expression is empty: give a bound, or leave the key out")
     return value if value is None or isinstance(value, str) else half_width(value)
+
+
+def rate(value: Any) -> str | None:
+    """An expression. A number stands for itself."""
+    return value if value is None or isinstance(value, str) else repr(number(value))
+
+
+def interval(value: Any) -> tuple[float, float]:
+    """Two numbers in order, or one for both."""
+    ends = value if isinstance(value, _LISTS) else (number(value),) * 2
+    if len(ends) != 2:
+        raise ValueError(f"{value!r:.40} is not a range: give two numbers, as in [low, high]")
+    low, high = map(number, ends)
+    if low > high:
+        raise ValueError(f"the range is reversed: write [{high}, {low}]")
+    return low, high
+
+
+def parameter(value: Any) -> tuple[float, float] | dict[str, Any]:
+    """A range, or a table of a range and a drift."""
+    if not isinstance(value, Mapping):
+        return interval(value)
+    if "range" not in value or not {*value} <= {"range", "drift"}:
+        raise ValueError(
+            f"{value!r:.40} is not allowed: give [low, high] or {{ range = [low, high], drift = d }}"
+        )
+    return {"range": interval(value["range"]), "drift": half_width(value.get("drift", 0))}
 
 
 def drift(value: Any) -> float | tuple[float, ...] | dict[str, float]:
