@@ -10,14 +10,19 @@ import numpy as np
 from zrls_gym._base.errors import ShieldWarning
 from zrls_gym.learning.bounded.recovery import RECOVERY
 from zrls_gym.learning.predictor import MISSED
-from zrls_gym.shields.filter import ASTRAY, BLIND, CORRECTED, HELD, LONG_HOLD, VIOLATED
+from zrls_gym.shields.filter import ASTRAY, BLIND, BLOWN, CORRECTED, HELD, LONG_HOLD, VIOLATED
 
 if TYPE_CHECKING:
     from zrls_gym.shields.safety_filter import SafetyFilter
 
-NEWS = MISSED | VIOLATED | HELD | BLIND | ASTRAY
+NEWS = MISSED | VIOLATED | HELD | BLIND | ASTRAY | BLOWN
 """The flags of a step after which the user may need to be told something."""
-_TROUBLES = {"noise", "blind", "held"}  # one cause often shows as several, so the first is enough
+_TROUBLES = {
+    "noise",
+    "blind",
+    "held",
+    "blown",
+}  # one cause often shows as several, so the first is enough
 
 
 def say(shield: SafetyFilter, topic: str, message: str) -> None:
@@ -47,6 +52,13 @@ def advise(shield: SafetyFilter) -> None:
             "an episode has started outside the states that `home` serves: no action's tube gets "
             "there, so nothing is promised until one does. Start nearer home, enlarge `home`, or "
             "lengthen `horizon`. zrls check says how much of `safe` is served",
+        )
+    if flags & BLOWN:
+        say(
+            shield,
+            "blown",
+            "the set of the hidden states has grown without end, so no action can be certified "
+            f"until a reset: measure more states, or {shield.engine.why_too_wide(spec)}",
         )
     raised = np.flatnonzero(strikes >= RECOVERY.strikes)
     if len(raised):

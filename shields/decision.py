@@ -175,15 +175,19 @@ def take_in(shield: Filter, measured: Floats, learn: bool) -> int:
 
 @kernel
 def is_outside(shield: Filter, measured: Floats) -> bool:
-    """Say whether the latest measurement is outside `safe`."""
+    """Say whether the latest measurement is outside `safe`, whatever the hidden states are."""
     program, reach, spread = (
         shield.predictor.program,
         shield.predictor.reach,
         shield.predictor.spread,
     )
     copy(reach.center, shield.predictor.point)
-    for i in range(len(measured)):
-        if spread[i] > 0.0 and program.variables[i].angle < 0:
-            reach.center[i] = measured[i]
-    start(program, reach, reach.center, spread[:0])
+    unseen, entry = reach.scratch[: len(spread)], 0
+    for i in range(len(spread)):
+        unseen[i] = spread[i] * program.variables[i].hidden
+        if entry < len(measured) and not program.variables[i].hidden:
+            if spread[i] > 0.0 and program.variables[i].angle < 0:
+                reach.center[i] = measured[entry]
+            entry += 1
+    start(program, reach, reach.center, unseen)
     return breaks(program.constraints[: program.n_safe], reach.registers.values)

@@ -39,6 +39,7 @@ STALE = 16  # the model was once a saved one that the plant may have left
 HELD = 32  # the plant has been held to its fallback for another LONG_HOLD steps
 BLIND = 64  # uncertified steps have come to outnumber the rest by LONG_HOLD
 ASTRAY = 128  # an episode has begun where no way home is certified
+BLOWN = 256  # the set of a hidden state has grown without end
 LASTING = VOID | STALE
 LONG_HOLD = 100
 

@@ -9,6 +9,7 @@ import numpy as np
 from zrls_gym._base.arrays import Floats
 from zrls_gym._base.jit import hot_kernel, kernel
 from zrls_gym._base.references import by_reference
+from zrls_gym.learning.joint.pieces import relative_widths
 from zrls_gym.learning.predictor import JUMPED, MISSED
 from zrls_gym.reach.change import noise_bound
 from zrls_gym.reach.tube import breaks, start
@@ -17,6 +18,7 @@ from zrls_gym.shields.actions import copy, distance, restrain
 from zrls_gym.shields.filter import (
     ANY,
     ASTRAY,
+    BLOWN,
     CORRECTED,
     PASSED,
     UNCERTIFIED,
@@ -32,6 +34,8 @@ from zrls_gym.spec.schema import Spec
 
 if TYPE_CHECKING:
     from zrls_gym.learning.learner import Learner
+
+_BLOWN = 1e6  # a hidden state's half-width, against its size, at which its set says nothing
 
 
 @by_reference
@@ -83,6 +87,8 @@ class RigorousFilter(Filter):
             and not plan.may_probe
         ):
             flags |= ASTRAY * certify.has_home(program)
+        for i in range(len(program.noise) * (len(measured) < len(program.noise))):
+            flags |= BLOWN * (predictor.spread[i] > _BLOWN * (1.0 + abs(predictor.point[i])))
         return flags
 
     @hot_kernel
@@ -104,7 +110,11 @@ class RigorousFilter(Filter):
         return Regulator(learner)
 
     def why_too_wide(self, spec: Spec) -> str:
-        return "narrow the ranges, `noise` or `sensor`"
+        widths = relative_widths(spec)
+        widest = (
+            f" (that of {max(widths, key=widths.__getitem__)!r} is the widest)" if widths else ""
+        )
+        return f"narrow the ranges{widest}, `noise` or `sensor`"
 
 
 @kernel

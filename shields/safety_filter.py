@@ -174,8 +174,13 @@ class SafetyFilter:
 
     @property
     def state_set(self) -> Zonotope:
-        """The set that holds the latest true state: a point, unless the spec has `sensor`."""
+        """The set that holds the latest true state: a point, but for `sensor` and `hidden`."""
         return self.learner.state_set
+
+    @property
+    def parameters(self) -> dict[str, tuple[float, float]]:
+        """The present (low, high) of each of the spec's `parameters`."""
+        return self.learner.parameters
 
     def reset(self, state: ArrayLike, *, forget: bool = False) -> None:
         """Start an episode at `state`. With `forget`, the model returns to what it first was."""
@@ -339,16 +344,17 @@ class SafetyFilter:
         """Compile or load the kernels of `tube` and `margin` before a plant can move."""
         with preparing("the sets of `tube`"):
             self._sets(self.learner.rest, 1, FALLBACK, 0)
-            self.learner.at_rest(self._measured[0])
+            self.learner.at_rest(self.state_set.center)
             for key in ("safe", "home"):
                 self.margin(self.state_set, key)
 
     def connect(self) -> None:
         """Hand the arrays to the kernels, and have those ready before the plant may move."""
         self._guarantee = self.guarantee
-        self._skips = len(self.spec.entries) > len(self.spec.states)
+        observed = self.learner.observed
+        self._skips = len(observed.entries) > len(observed.states)
         self.actions, self.plans = self.engine.actions, self.engine.plans
-        self._measured = np.zeros((1, len(self.spec.states)))
+        self._measured = np.zeros((1, len(observed.states)))
         self._outcome = np.zeros((1, 2 + len(self.spec.inputs)))
         self._run_past = None
         with preparing(f"a {self.kind} shield".replace("box shield", "box")):

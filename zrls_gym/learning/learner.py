@@ -11,8 +11,11 @@ from numpy.typing import ArrayLike
 from zrls_gym._base.arrays import Floats, copy_arrays, filled, finite, shaped, sized
 from zrls_gym._base.errors import InputError
 from zrls_gym._base.files import PathLike
+from zrls_gym._base.rounding import ROUNDING
 from zrls_gym.learning.bounded.update import Bounded
 from zrls_gym.learning.calibrated.predictor import Calibrated
+from zrls_gym.learning.joint.saved import describe_episode, fill_episode
+from zrls_gym.learning.joint.update import Joint
 from zrls_gym.learning.predictor import MISSED, Predictor, loaded_set
 from zrls_gym.models import model_file
 from zrls_gym.reach import tube
@@ -47,7 +50,10 @@ class Learner:
         if (self.low > self.high).any():
             raise InputError("the action limit low exceeds high: swap them")
         self.program = compile_spec(self.spec, self.low, self.high)
-        kind = Bounded if self.spec.states_every_noise else Calibrated
+        self.observed = self.spec.observed
+        """The spec of what a measurement holds."""
+        kind: type[Predictor] = Bounded if self.spec.states_every_noise else Calibrated
+        kind = Joint if self.spec.is_joint else kind
         self.model: Any = kind.new_model(self.spec, self.program)
         self.reach = tube.empty_reach(self.program, tangents=len(self.low))
         self.rest = rest_action(self.spec, self.low, self.high)
@@ -69,6 +75,7 @@ class Learner:
             "model": self.predictor.describe(self.spec),
             "feedback": get_feedback(self.program) if self.spec.uses_lqr else None,
             "rounding": float(self.program.variables["rounding"][0]),
+            "episode": describe_episode(self.model) if self.spec.is_joint else None,
             **{name: getattr(self, name) for name in ("low", "high", "point", "spread", "steps")},
         }
 
@@ -78,6 +85,8 @@ class Learner:
         Learner.__init__(self, state["spec"], state["low"], state["high"])
         self.predictor.fill(self.spec, state["model"])
         self.program.variables["rounding"] = state["rounding"]
+        if state.get("episode"):
+            fill_episode(self.model, state["episode"])
         if state["feedback"]:
             set_feedback(self.program, *state["feedback"])
         for name in ("point", "spread", "steps"):
@@ -86,7 +95,7 @@ class Learner:
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:
         """Copy the arrays as they are, which is far quicker than through the saved state."""
         other = memo[id(self)] = object.__new__(type(self))
-        memo[id(self.spec)] = self.spec
+        memo |= {id(kept): kept for kept in (self.spec, self.observed)}
         vars(other).update(copy.deepcopy(vars(self), memo))
         return other
 
@@ -97,17 +106,30 @@ class Learner:
         spread = self.spread[:n_states]
         return Zonotope(self.point[:n_states], np.diag(spread)[:, spread > 0])
 
+    @property
+    def parameters(self) -> dict[str, tuple[float, float]]:
+        """The present (low, high) of each of the spec's `parameters`."""
+        unknowns = self._unknowns()
+        return {name: unknowns[name] for name in self.spec.parameters}
+
     def reset(self, state: ArrayLike) -> None:
         """Start an episode at `state`, as if the plant had been at rest there.
+
+        A state that is given here or to `observe` leaves out the hidden ones.
 
         The model stays, unless the spec says `on_reset = "forget"`. If `state` is in float32, the
         episode's measurements count as rounded to that.
         """
         checked, variables = self.checked_state(state), self.program.variables
         variables["rounding"] = SINGLE_PRECISION * (np.asarray(state).dtype == np.float32)
+        unseen = variables["rounding"][0] * np.abs(checked)
+        for i, name in enumerate(self.spec.states if self.spec.hidden else ()):
+            if name in self.spec.hidden:
+                low, high = self.spec.hidden[name]
+                checked = np.insert(checked, i, (low + high) / 2)
+                unseen = np.insert(unseen, i, (high - low) / 2 + ROUNDING * abs(checked[i]))
         self.point[:] = self.at_rest(checked)
-        rounding = tube.with_lags(self.program, np.abs(checked), 0.0 * self.rest)
-        self.spread[:] = variables["sensor"] + variables["rounding"] * rounding
+        self.spread[:] = variables["sensor"] + tube.with_lags(self.program, unseen, 0.0 * self.rest)
         self.steps[0] = 0
         if self.spec.on_reset == "forget":
             self.forget()
@@ -134,7 +156,7 @@ class Learner:
 
     def checked_state(self, state: ArrayLike) -> Floats:
         """Return `state` as a new array, without skipped entries, or say what is wrong with it."""
-        spec = self.spec
+        spec = self.observed
         if len(spec.entries) > len(spec.states) and np.shape(state) == (len(spec.entries),):
             state = np.asarray(state)[spec.kept]
         return sized("state", finite("state", state), (len(spec.states),))
@@ -179,6 +201,16 @@ class Learner:
 
     def intervals(self) -> dict[str, dict[str, tuple[float, float]]]:
         """Return the learned (low, high) of each coefficient, by state and term."""
+        if self.spec.is_joint:
+            unknowns, terms = self._unknowns(), self.spec.terms
+            return {
+                state: {
+                    t: unknowns.get(f"{state}: {t}", ends)
+                    for t, ends in terms(state).items()
+                    if ends
+                }
+                for state in self.spec.states
+            }
         return {
             state: {
                 term: (float(box["low"]), float(box["high"]))
@@ -186,6 +218,10 @@ class Learner:
             }
             for state, row in zip(self.spec.states, self.predictor.boxes(), strict=True)
         }
+
+    def _unknowns(self) -> dict[str, tuple[float, float]]:
+        ends = self.predictor.bounded.coefficients[["low", "high"]][-1].tolist()
+        return dict(zip(self.spec.unknowns, ends, strict=False))
 
     def save(self, path: PathLike) -> None:
         """Write what was learned, atomically, as JSON."""

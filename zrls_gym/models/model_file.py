@@ -22,7 +22,7 @@ Document: TypeAlias = dict[str, Any]
 """A `version`, and under `states` what was learned of each state: numbers and arrays by name."""
 
 _COEFFICIENT_FIELDS = ("center", "low", "high", "floor", "ceiling")
-_OUTPUT_MINIMA = {"inflation": 1.0, "slack": 0.0, "strikes": 0.0, "stretch": 1.0}
+OUTPUT_MINIMA = {"inflation": 1.0, "slack": 0.0, "strikes": 0.0, "stretch": 1.0}
 
 
 def save(path: PathLike, spec: Spec, model: ModelSet) -> None:
@@ -72,7 +72,7 @@ def describe(spec: Spec, model: ModelSet) -> Document:
     for i, (state, output) in enumerate(zip(spec.states, model.outputs, strict=True)):
         terms = output["terms"]
         states[state] = {
-            **{field: float(output[field]) for field in _OUTPUT_MINIMA},
+            **{field: float(output[field]) for field in OUTPUT_MINIMA},
             **describe_box(model.coefficients[i, :terms]),
             "generators": model.generators[i, :terms, : output["size"]].copy(),
             "rows": 0.0,  # which only earlier releases read
@@ -87,7 +87,7 @@ def fill(spec: Spec, model: ModelSet, document: Document) -> None:
             continue
         saved, output = document["states"][state], model.outputs[i]
         terms = int(output["terms"])
-        fill_numbers(output, saved, _OUTPUT_MINIMA)
+        fill_numbers(output, saved, OUTPUT_MINIMA)
         generators = shaped(
             "generators", saved["generators"] if terms else [[]], (terms or 1, None)
         )
@@ -152,6 +152,9 @@ def _changes(saved: Spec, spec: Spec) -> list[str]:
     keys = ("states", "inputs", "angles")
     changed = [key for key in keys if getattr(saved, key) != getattr(spec, key)]
     changed += ["order"] * (spec.order < saved.order)
+    changed += ["parameters"] * (list(saved.unknowns.items()) != list(spec.unknowns.items()))
+    changed += ["hidden"] * (saved.hidden.keys() != spec.hidden.keys())
+    changed += ["dt"] * (bool(spec.rates) and saved.dt != spec.dt)
     if changed:
         return changed
     for state in spec.states:
@@ -164,7 +167,8 @@ def _changes(saved: Spec, spec: Spec) -> list[str]:
 
 
 def _meaning(spec: Spec, state: str) -> tuple[Any, ...]:
-    """Return a state's terms and noise, with their definitions written out, and its drift."""
+    """Return a state's terms or rate and noise, with definitions written out, and its drift."""
     noise = None if state in spec.given else spec.noise(state)
-    texts = [*spec.terms(state), *([] if noise is None else [noise])]
-    return [spec.expression(text, f"model.{state}") for text in texts], spec.drift(state)
+    texts = [*spec.terms(state), *(t for t in (spec.rates.get(state), noise) if t is not None)]
+    trees = [spec.expression(text, f"model.{state}") for text in texts]
+    return trees, spec.drift(state), spec.is_joint

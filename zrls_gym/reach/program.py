@@ -8,12 +8,12 @@ import numpy as np
 from zrls_gym._base.arrays import Bools, Floats, Ints, Records
 from zrls_gym._base.errors import SpecError
 from zrls_gym._base.references import by_reference
+from zrls_gym.reach.integrator import write_changes, write_unknowns
 from zrls_gym.reach.linearization import CLIP, DEAD_BAND, LINEAR, SUM, TERM
 from zrls_gym.reach.tape import Instruction, TapeWriter
-from zrls_gym.reach.integrator import write_changes, write_unknowns
 from zrls_gym.spec.dynamics import equations, refuse_parameters
-from zrls_gym.spec.observer import estimator
 from zrls_gym.spec.expressions import Constraint, Expression, Variable, variables
+from zrls_gym.spec.observer import estimator
 from zrls_gym.spec.schema import Spec
 from zrls_gym.spec.timing import (
     ERROR,
@@ -189,7 +189,11 @@ def without_dead_bands(program: Program) -> Program:
 
 
 def _write_law(
-    spec: Spec, writer: TapeWriter, carried: list[Variable], laws: list[Expression], estimated: Callable[[Expression], Expression],
+    spec: Spec,
+    writer: TapeWriter,
+    carried: list[Variable],
+    laws: list[Expression],
+    estimated: Callable[[Expression], Expression],
 ) -> list[int]:
     """Write each input's law. It reads measurements, whose error is new at every step."""
     if not spec.uses_lqr:

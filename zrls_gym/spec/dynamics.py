@@ -33,7 +33,9 @@ def equations(spec: Spec) -> list[Expression]:
             tree, name = spec.expression(term, place), f"{state}: {term}"
             assert ends is not None
             is_open = name in unknowns
-            parts.append((1.0, Operation("*", (Variable(name), tree))) if is_open else (ends[0], tree))
+            parts.append(
+                (1.0, Operation("*", (Variable(name), tree))) if is_open else (ends[0], tree)
+            )
         rate = spec.rates.get(state)
         found.append(weighted_sum(parts) if rate is None else spec.expression(rate, place))
         _check_domains(spec, found[-1], place)
@@ -80,7 +82,9 @@ class Dynamics:
             for _ in range(substeps * self._flows.any()):
                 slope = change = np.zeros(1)
                 for ahead, weight in STAGES:
-                    slope = self._values(self._trees, state + ahead * length * slope, past, unknowns)
+                    slope = self._values(
+                        self._trees, state + ahead * length * slope, past, unknowns
+                    )
                     slope = np.where(self._flows, slope, 0.0)
                     change = change + weight * length * slope
                 state = state + change

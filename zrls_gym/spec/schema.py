@@ -128,7 +128,7 @@ class Spec(_Table):
 
     @property
     def is_joint(self) -> bool:
-        """Whether states and unknowns are learned as one set: with `parameters`, `rate`, `hidden`."""
+        """Whether states and unknowns are one set, as with `parameters`, `rate` or `hidden`."""
         return bool(self.parameters or self.hidden or self.rates)
 
     @property
@@ -139,14 +139,16 @@ class Spec(_Table):
             for name, own in self.parameters.items()
         }
         for state in self.states if self.is_joint else ():
-            for (term, ends), drift in zip(self.terms(state).items(), self.drift(state), strict=True):
+            for (term, ends), drift in zip(
+                self.terms(state).items(), self.drift(state), strict=True
+            ):
                 if ends and ends[0] < ends[1]:
                     found[f"{state}: {term}"] = Unknown(*ends, drift)
         return found
 
     @property
     def observed(self) -> Spec:
-        """What an env or a log shows: the spec without its hidden states, their limits or a model."""
+        """What an env or a log shows: no hidden states, no limits on them, and no model."""
         if not self.is_joint:
             return self
 

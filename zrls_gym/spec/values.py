@@ -133,7 +133,7 @@ def parameter(value: Any) -> tuple[float, float] | dict[str, Any]:
         return interval(value)
     if "range" not in value or not {*value} <= {"range", "drift"}:
         raise ValueError(
-            f"{value!r:.40} is not allowed: give [low, high] or {{ range = [low, high], drift = d }}"
+            f"{value!r:.40} is not allowed: give [low, high] or {{ range = [...], drift = d }}"
         )
     return {"range": interval(value["range"]), "drift": half_width(value.get("drift", 0))}
 

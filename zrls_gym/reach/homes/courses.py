@@ -18,7 +18,16 @@ from zrls_gym.models.model_set import ModelSet, interval
 from zrls_gym.reach.enclosure import run_tape
 from zrls_gym.reach.linearization import ABS, COS, HYPOT, LINEAR, MAX, MIN, OR, SIN, TANH
 from zrls_gym.reach.program import Program
-from zrls_gym.reach.tube import Reach, advance, breaks, load_fallback, load_plan, load_state, margin
+from zrls_gym.reach.tube import (
+    Reach,
+    advance,
+    breaks,
+    load_fallback,
+    load_plan,
+    load_state,
+    load_unknowns,
+    margin,
+)
 
 OUTSIDE, HOME, AT_GOAL, UNSAFE, CREEPING, ADRIFT = range(6)
 """How a tube ends. A creeping one has parked too near a limit, and one adrift has not arrived."""
@@ -94,12 +103,14 @@ def follow(
     _open_log(program, screen, values, log)
     for k in range(len(screen) * (rules.steps > 0)):
         _trim(program, reach, screen[k])
+    width = _make_way(program, reach, width)
     stayed, failure = rules.stay, Course(ADRIFT, rules.steps, 0, -np.inf)
     for step in range(1, rules.steps + 1):
         if rules.planned:
             load_plan(program, reach, width, 0)
         else:
             load_fallback(program, reach, width)
+        load_unknowns(program, model, reach, float(step), 1.0)
         _log_movement(program, model, reach, width, float(step), log.moved)
         width = advance(program, model, reach, width, float(step), 1.0)
         if rules.guarded:
@@ -143,6 +154,19 @@ def _begin(program: Program, model: ModelSet, reach: Reach, axes: Floats, box: F
             if column < box.shape[1]:
                 own.low, own.high = box[0, column], box[1, column]
     load_set(program, reach, size)
+
+
+@kernel
+def _make_way(program: Program, reach: Reach, width: int) -> int:
+    """Move the loaded start's generators behind those of the unknowns, and return its width."""
+    for i in range(len(reach.center) * (reach.pinned > 0)):
+        for g in range(width + reach.pinned - 1, -1, -1):
+            reach.generators[i, g] = (
+                reach.generators[i, g - reach.pinned] if g >= reach.pinned else 0.0
+            )
+    if reach.pinned:
+        load_set(program, reach, width + reach.pinned)
+    return width + reach.pinned
 
 
 @kernel

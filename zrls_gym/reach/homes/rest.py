@@ -166,6 +166,7 @@ def _outside(claim: Claim) -> Bools:
     texts += [
         text for state in spec.states for text in (*spec.terms(state), spec.noise(state) or 0)
     ]
+    texts += spec.rates.values()
     read = {used.name for text in texts for used in variables(spec.expression(text, ""))}
     unread = np.isin(claim.names, [*set(spec.states) - read]) & ~claim.reads.any(axis=0)
     return np.asarray(np.isin(claim.names, [*spec.given]) | unread)

@@ -7,7 +7,7 @@ import numpy as np
 
 from zrls_gym._base.arrays import Floats
 from zrls_gym._base.jit import kernel
-from zrls_gym.reach.enclosure import run_tape
+from zrls_gym.reach.enclosure import run_tape, store
 from zrls_gym.reach.homes.courses import load_set
 from zrls_gym.reach.program import Program
 from zrls_gym.reach.tube import Reach, load_action, load_fallback, margin, wrap_angles
@@ -109,6 +109,8 @@ def _move(program: Program, reach: Reach, trials: Trials, k: int, marks: Marks) 
     values, size, n_states = reach.registers.values, len(reach.center), len(program.noise)
     _, middle, true, seen, action = marks
     load_action(program, reach, action, 0)
+    for j in range(len(program.unknowns)):
+        store(values[program.unknowns[j]], trials.coefficients[k, n_states, j], 0.0, 0.0)
     run_tape(program.tape, reach.registers, program.terms_start, len(program.tape), 0)
     for i in range(size - 1, n_states - 1, -1):
         source = program.variables[i].source
