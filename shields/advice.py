@@ -17,12 +17,8 @@ if TYPE_CHECKING:
 
 NEWS = MISSED | VIOLATED | HELD | BLIND | ASTRAY | BLOWN
 """The flags of a step after which the user may need to be told something."""
-_TROUBLES = {
-    "noise",
-    "blind",
-    "held",
-    "blown",
-}  # one cause often shows as several, so the first is enough
+# One cause often shows as several, so the first is enough.
+_TROUBLES = {"noise", "blind", "held", "blown"}
 
 
 def say(shield: SafetyFilter, topic: str, message: str) -> None:
