@@ -9,6 +9,7 @@ from zrls_gym._base.arrays import Bools, Floats, Ints, Records
 from zrls_gym._base.errors import SpecError
 from zrls_gym._base.references import by_reference
 from zrls_gym.reach.integrator import write_changes, write_unknowns
+from zrls_gym.reach.readings import Readings
 from zrls_gym.reach.linearization import CLIP, DEAD_BAND, LINEAR, SUM, TERM
 from zrls_gym.reach.tape import Instruction, TapeWriter
 from zrls_gym.spec.dynamics import equations, refuse_parameters
@@ -20,7 +21,6 @@ from zrls_gym.spec.timing import (
     acting,
     after_the_step,
     delayed,
-    measured,
     present_inputs,
     rate_limit,
 )
@@ -31,6 +31,7 @@ CALIBRATED = -1
 VARIABLE = np.dtype(
     [
         ("source", np.int64),  # for a lag, the register that it copies at each step
+        ("reading", np.int64),  # or, if it keeps what a law read, that reading's register; else -1
         ("angle", np.int64),  # for an angle and its lags, the angle's register; else -1
         ("periodic", np.int64),  # whether no expression can tell a whole turn of that angle
         ("given", np.int64),  # whether it is a state that is measured and never learned
@@ -78,6 +79,7 @@ class Program(NamedTuple):
     sensed: bool  # whether any state is measured with an error
     laws: Ints  # where each law's section starts, and where the last ends
     unknowns: Ints  # the registers of `Spec.unknowns`
+    shared: Ints  # of a joint spec, the registers whose error several variables get
 
 
 def compile_spec(spec: Spec, low: Floats, high: Floats) -> Program:
@@ -99,13 +101,14 @@ def compile_spec(spec: Spec, low: Floats, high: Floats) -> Program:
 
     writer = TapeWriter([*carried, *(Variable(name) for name in spec.inputs), ERROR])
     constraints = [(writer.write(c.expression), c.low, c.high, c.scale) for c in safe + home]
+    readings = Readings(spec, writer, carried, [*(c.expression for c in safe), *modelled])
     rate_rows = [
         (spec.inputs.index(name), writer.variables[Variable(name, 1)], *limits)
         for name, limits in rates.items()
     ]
     starts, actions = [len(writer)], []
     for law in laws:
-        sent = _write_law(spec, writer, carried, law, estimated)
+        sent = _write_law(spec, writer, carried, law, lambda tree: readings.read(estimated(tree)))
         for j, last, least, most in rate_rows:
             sent[j] = _write_rate_limit(writer, sent[j], last, least, most)
         for j, register in enumerate(sent):
@@ -115,9 +118,12 @@ def compile_spec(spec: Spec, low: Floats, high: Floats) -> Program:
         writer.forget(starts[0])
         starts.append(len(writer))
         actions += sent
-    unknowns = write_unknowns(spec, writer)
-    if spec.rates:
-        terms = [[change] for change in write_changes(spec, writer, [row[0] for row in terms])]
+    unknowns, shared = write_unknowns(spec, writer), []
+    if spec.is_joint:
+        changes, common = write_changes(spec, writer, [row[0] for row in terms])
+        terms = [[change] for change in changes]
+        inputs = range(len(carried), len(carried) + len(spec.inputs))
+        shared = [*readings.kept.values(), *inputs, *common]
     term_registers = np.zeros((len(terms), max(1, *map(len, terms))), np.int64)
     for i, row in enumerate(terms):
         term_registers[i, : len(row)] = [writer.write(term) for term in row]
@@ -127,7 +133,7 @@ def compile_spec(spec: Spec, low: Floats, high: Floats) -> Program:
     results += [writer.write(term) for row in terms for term in row]
     program = Program(
         tape=writer.finish(),
-        variables=_describe(spec, carried, writer, results),
+        variables=_describe(spec, carried, writer, results, readings.kept),
         constraints=np.array(constraints, dtype=CONSTRAINT),
         terms=term_registers,
         noise=np.array(noise_registers, dtype=np.int64),
@@ -143,6 +149,7 @@ def compile_spec(spec: Spec, low: Floats, high: Floats) -> Program:
         sensed=any(spec.sensor.values()),
         laws=np.array(starts, np.int64),
         unknowns=np.array(unknowns, np.int64),
+        shared=np.array(shared, np.int64),
     )
     if spec.uses_lqr:
         set_feedback(program, np.zeros((len(low), len(carried))), rest_action(spec, low, high))
@@ -193,12 +200,12 @@ def _write_law(
     writer: TapeWriter,
     carried: list[Variable],
     laws: list[Expression],
-    estimated: Callable[[Expression], Expression],
+    read: Callable[[Expression], Expression],
 ) -> list[int]:
     """Write each input's law. It reads measurements, whose error is new at every step."""
     if not spec.uses_lqr:
-        return [writer.write(measured(spec, law)) for law in laws]
-    readings = [writer.write(measured(spec, estimated(variable))) for variable in carried]
+        return [writer.write(read(law)) for law in laws]
+    readings = [writer.write(read(variable)) for variable in carried]
     return [_write_sum(writer, readings) for _ in laws]
 
 
@@ -312,7 +319,7 @@ def _carried(spec: Spec, expressions: list[Expression]) -> list[Variable]:
 
 
 def _describe(
-    spec: Spec, carried: list[Variable], writer: TapeWriter, results: list[int]
+    spec: Spec, carried: list[Variable], writer: TapeWriter, results: list[int], kept: dict[str, int]
 ) -> Records:
     rows = []
     for name, lag in carried:
@@ -322,5 +329,7 @@ def _describe(
             family = [r for r, variable in enumerate(carried) if variable.name == name]
             angle, periodic = family[0], writer.periodic(family, results)
         kind = name in spec.given, name in spec.hidden
-        rows.append((source, angle, periodic, *kind, spec.sensor.get(name, 0.0), 0))
+        reading = kept.get(name, -1) if lag == 1 else -1
+        sensor = 0.0 if lag and name in kept else spec.sensor.get(name, 0.0)
+        rows.append((source, reading, angle, periodic, *kind, sensor, 0))
     return np.array(rows, dtype=VARIABLE)

@@ -11,13 +11,14 @@ import numpy as np
 from zrls_gym._base.arrays import Floats, Records
 from zrls_gym._base.jit import hot_kernel, kernel
 from zrls_gym._base.rows import clear, scale
-from zrls_gym.models.model_set import ModelSet, interval
+from zrls_gym.models.model_set import ModelSet
 from zrls_gym.reach.change import Change as Change
 from zrls_gym.reach.change import expect, noise_bound
 from zrls_gym.reach.choices import enclose_choice, nearest_choice
 from zrls_gym.reach.enclosure import is_undefined, run_tape, store
 from zrls_gym.reach.program import Program
 from zrls_gym.reach.tangents import NEGLIGIBLE
+from zrls_gym.reach.unknowns import load_unknowns, release_shared, run_shared, share_readings
 from zrls_gym.reach.workspace import Reach as Reach
 from zrls_gym.reach.workspace import empty_reach as empty_reach
 from zrls_gym.sets.reduction import reduce_generators
@@ -121,6 +122,8 @@ def load_plan(program: Program, reach: Reach, width: int, law: int) -> int:
 def load_law(program: Program, reach: Reach, width: int, law: int) -> None:
     """Make the inputs those of a law: 0 is the fallback's, and the escapes' follow."""
     values, stop = reach.registers.values, program.laws[law + 1]
+    if len(program.shared):
+        share_readings(program, reach, width)
     run_tape(program.tape, reach.registers, program.laws[law], stop, width)
     apart = stop - program.n_inputs - len(reach.center)
     for result in range(stop - program.n_inputs, stop):
@@ -136,41 +139,31 @@ def advance(
 
     `doubt` scales all that is uncertain: 1 gives a sound set, and 0 the central trajectory.
     """
-    load_unknowns(program, model, reach, ahead, doubt)
-    run_terms(program, reach, width)
+    first, shared = program.terms_start, len(program.shared)
+    if reach.pinned > reach.tangents:
+        load_unknowns(program, model, reach, ahead, doubt)
+        first = run_shared(program, reach.registers, reach.pinned - shared, width, doubt)
+    _run_from(program, reach, first, width)
     grown = width
     for i in range(len(program.noise)):
         grown = move_state(program, model, reach, i, width, grown, ahead, doubt)
     grown = move_lags(program, reach, width, grown, doubt)
-    grown = make_room(reach, grown, len(reach.center))
+    if shared:
+        grown = release_shared(reach, reach.pinned - shared, grown)
+    grown = make_room(reach, grown, len(reach.center) + shared)
     load_state(program, reach, grown)
     return grown
 
 
 @hot_kernel
-def load_unknowns(
-    program: Program, model: ModelSet, reach: Reach, ahead: float, doubt: float
-) -> None:
-    """Load each unknown's box, from the model's last row, as a generator of its own.
-
-    That generator is the same at every step, so the tube keeps how each state depends on it. Only
-    its drift is new each time.
-    """
-    values, slopes = reach.registers
-    for j in range(len(program.unknowns)):
-        register, box = program.unknowns[j], model.coefficients[len(program.noise), j]
-        middle, half = (box.low + box.high) / 2, doubt * (box.high - box.low) / 2
-        low, high = interval(box, ahead)
-        slopes[register, reach.tangents + j] = half
-        store(values[register], middle, half, doubt * max(box.low - low, high - box.high))
-        if box.drift > 0.0 and doubt == 1.0:
-            values[register].low, values[register].high = low, high
+def run_terms(program: Program, reach: Reach, width: int) -> None:
+    """Enclose the terms and the noise bounds, and clear a new generator for each variable."""
+    _run_from(program, reach, program.terms_start, width)
 
 
 @hot_kernel
-def run_terms(program: Program, reach: Reach, width: int) -> None:
-    """Enclose the terms and the noise bounds, and clear a new generator for each variable."""
-    run_tape(program.tape, reach.registers, program.terms_start, len(program.tape), width)
+def _run_from(program: Program, reach: Reach, first: int, width: int) -> None:
+    run_tape(program.tape, reach.registers, first, len(program.tape), width)
     for i in range(len(reach.center)):
         clear(reach.generators[i], width, width + len(reach.center))
 
@@ -199,7 +192,7 @@ def move_lags(program: Program, reach: Reach, width: int, grown: int, doubt: flo
     """Shift each lag by a step, wrap the angles, and return the next free generator."""
     values, slopes = reach.registers
     for i in range(len(program.noise), len(reach.center)):
-        source = program.variables[i].source
+        source = max(program.variables[i].source, program.variables[i].reading)
         value = values[source]
         reach.center[i] = value.center
         scale(reach.generators[i], value.scale, slopes[source - value.back], width)

@@ -23,13 +23,13 @@ class Reach(NamedTuple):
     rows: Ints
     weights: Floats
     tangents: int  # how many of the first generators are kept for `tangents.seed`
-    pinned: int  # how many no reduction touches: those, and then one for each unknown
+    pinned: int  # how many no reduction touches: those, and the ones of `unknowns.py`
 
 
 def empty_reach(program: Program, least: int = 64, tangents: int = 0) -> Reach:
     """Return the arrays that a tube of this program needs, with room for `least` generators."""
     size, length, terms = len(program.variables), len(program.tape), program.terms.shape[1]
-    pinned = tangents + len(program.unknowns)
+    pinned = tangents + len(program.unknowns) + len(program.shared)
     capacity = max(least, 6 * size) + 2 * pinned
     registers = Registers(np.zeros(length, VALUE), np.zeros((length, capacity)))
     registers.values[["error", "radius", "low", "high"]][size + program.n_inputs] = (1, 1, -1, 1)

@@ -115,11 +115,11 @@ class Dynamics:
         return values
 
 
-def _operations(expression: Expression) -> Iterator[Operation]:
+def operations(expression: Expression) -> Iterator[Operation]:
     """Yield each operation, after those inside it."""
     if isinstance(expression, Operation):
         for operand in expression.operands:
-            yield from _operations(operand)
+            yield from operations(operand)
         yield expression
 
 
@@ -131,7 +131,7 @@ def _check_domains(spec: Spec, equation: Expression, place: str) -> None:
         name: low * (1 - share) + high * share
         for (name, (low, high)), share in zip(ranges.items(), shares, strict=True)
     }
-    for operator, operands in _operations(equation):
+    for operator, operands in operations(equation):
         power = {"/": -1.0, "sqrt": 0.5, "log": -0.5, "**": operands[-1]}.get(operator)
         if not isinstance(power, float):
             continue

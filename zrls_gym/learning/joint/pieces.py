@@ -62,8 +62,8 @@ def new_joint_set(spec: Spec, program: Program) -> JointSet:
     size, bounded, ranges = len(program.variables), prior(spec), cut_ranges(spec)
     count, rows = ranges.shape[1], size + ranges.shape[2]
     order = max(2, spec.order, min(SIZES.orders * spec.order, SIZES.generators // rows))
-    # A step adds at most five generators a row before it reduces them.
-    pieces = empty_model_set([rows] * count, order + 3)
+    # Before it reduces them, a step adds at most five generators a row, and the shared ones.
+    pieces = empty_model_set([rows] * count, order + 4 + len(program.shared) // rows)
     pieces.outputs["limit"] = order * rows
     pieces.coefficients["floor"], pieces.coefficients["ceiling"] = -np.inf, np.inf
     for field in ("floor", "ceiling", "drift"):

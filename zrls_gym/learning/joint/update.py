@@ -31,6 +31,7 @@ from zrls_gym.reach import tube
 from zrls_gym.reach.change import Change, noise_bound
 from zrls_gym.reach.enclosure import run_tape, store
 from zrls_gym.reach.program import Program
+from zrls_gym.reach.unknowns import run_shared
 from zrls_gym.spec.schema import Spec
 
 _NONE = -1
@@ -108,7 +109,9 @@ def _predict(predictor: Joint, k: int, action: Floats) -> None:
     width = _load(predictor, k, action)
     for i in range(size - 1, len(program.noise) - 1, -1):
         source = program.variables[i].source
-        if source < size:
+        if program.variables[i].reading >= 0:
+            loosen(pieces, k, i, predictor.point[source], predictor.point[source])
+        elif source < size:
             rows[i] = rows[source]
             scale(generators[i], 1.0, generators[source], width)
         else:
@@ -138,7 +141,10 @@ def _load(predictor: Joint, k: int, action: Floats) -> int:
     """Enclose each state's change over piece `k`, and return the piece's width."""
     program, work, size = predictor.program, predictor.model.work, len(predictor.point)
     pieces, (values, slopes) = predictor.model.pieces, work.registers
-    rows, generators, width = pieces.coefficients[k], pieces.generators[k], pieces.outputs[k].size
+    rows, generators, first = pieces.coefficients[k], pieces.generators[k], pieces.outputs[k].size
+    width = pieces.outputs[k].size = first + len(program.shared)
+    for i in range(len(rows)):
+        clear(generators[i], first, width)
     for i in range(size):
         work.center[i] = rows[i].center
         scale(work.generators[i], 1.0, generators[i], width)
@@ -149,7 +155,8 @@ def _load(predictor: Joint, k: int, action: Floats) -> int:
         store(value, row.center, spread, 0.0)
         value.low, value.high = row.low, row.high
     tube.load_action(program, work, action, width)
-    run_tape(program.tape, work.registers, program.terms_start, len(program.tape), width)
+    start = run_shared(program, work.registers, first, width, 1.0)
+    run_tape(program.tape, work.registers, start, len(program.tape), width)
     return int(width)
 
 

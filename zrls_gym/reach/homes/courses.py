@@ -18,16 +18,8 @@ from zrls_gym.models.model_set import ModelSet, interval
 from zrls_gym.reach.enclosure import run_tape
 from zrls_gym.reach.linearization import ABS, COS, HYPOT, LINEAR, MAX, MIN, OR, SIN, TANH
 from zrls_gym.reach.program import Program
-from zrls_gym.reach.tube import (
-    Reach,
-    advance,
-    breaks,
-    load_fallback,
-    load_plan,
-    load_state,
-    load_unknowns,
-    margin,
-)
+from zrls_gym.reach.tube import Reach, advance, breaks, load_fallback, load_plan, load_state, margin
+from zrls_gym.reach.unknowns import load_unknowns
 
 OUTSIDE, HOME, AT_GOAL, UNSAFE, CREEPING, ADRIFT = range(6)
 """How a tube ends. A creeping one has parked too near a limit, and one adrift has not arrived."""

@@ -114,7 +114,7 @@ def _move(program: Program, reach: Reach, trials: Trials, k: int, marks: Marks) 
     run_tape(program.tape, reach.registers, program.terms_start, len(program.tape), 0)
     for i in range(size - 1, n_states - 1, -1):
         source = program.variables[i].source
-        true[i] = values[source].center
+        true[i] = values[source].center if program.variables[i].reading < 0 else seen[source]
         seen[i] = seen[source] if source < size else true[i]
     for i in range(n_states):
         bound = values[program.noise[i]].center
