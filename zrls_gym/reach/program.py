@@ -9,8 +9,8 @@ from zrls_gym._base.arrays import Bools, Floats, Ints, Records
 from zrls_gym._base.errors import SpecError
 from zrls_gym._base.references import by_reference
 from zrls_gym.reach.integrator import write_changes, write_unknowns
-from zrls_gym.reach.readings import Readings
 from zrls_gym.reach.linearization import CLIP, DEAD_BAND, LINEAR, SUM, TERM
+from zrls_gym.reach.readings import Readings
 from zrls_gym.reach.tape import Instruction, TapeWriter
 from zrls_gym.spec.dynamics import equations, refuse_parameters
 from zrls_gym.spec.expressions import Constraint, Expression, Variable, variables
@@ -319,7 +319,11 @@ def _carried(spec: Spec, expressions: list[Expression]) -> list[Variable]:
 
 
 def _describe(
-    spec: Spec, carried: list[Variable], writer: TapeWriter, results: list[int], kept: dict[str, int]
+    spec: Spec,
+    carried: list[Variable],
+    writer: TapeWriter,
+    results: list[int],
+    kept: dict[str, int],
 ) -> Records:
     rows = []
     for name, lag in carried:
