@@ -56,9 +56,13 @@ class PhysicsEnv(gym.Env[Floats, Any]):
     ) -> None:
         own = None if spec is None else load_spec(spec)
         if own is None or not own.is_joint:
-            raise SpecError("spec: this env is made from one: give a spec whose states have a `rate`")
+            raise SpecError(
+                "spec: this env is made from one: give a spec whose states have a `rate`"
+            )
         self.shield_spec = own
-        self._low, self._high = (filled(*end, (len(own.inputs),)) for end in (("low", low), ("high", high)))
+        self._low, self._high = (
+            filled(*end, (len(own.inputs),)) for end in (("low", low), ("high", high))
+        )
         if (self._low > self._high).any():
             raise InputError("the action limit low exceeds high: swap them")
         self.action_space = gym.spaces.Box(*np.array([self._low, self._high], np.float32))
@@ -77,7 +81,9 @@ class PhysicsEnv(gym.Env[Floats, Any]):
         self._draws = _ranges("parameters", stated, parameters, {})
         self._drift = np.array([each.drift for each in own.unknowns.values()])
         self._bounds = _ranges("parameters", stated, None, {})
-        self._bounds = np.array([np.minimum(self._bounds, self._draws)[0], np.maximum(self._bounds, self._draws)[1]])
+        self._bounds = np.array(
+            [np.minimum(self._bounds, self._draws)[0], np.maximum(self._bounds, self._draws)[1]]
+        )
         self._first = self._unknowns = np.random.default_rng(plant_seed).uniform(*self._draws)
         plain = {"home": [], "escapes": [], "fallback": dict.fromkeys(own.inputs, 0)}
         finer = load_spec({**own.to_dict(), **plain, "dt": (own.dt or 1.0) / _SUBSTEPS})

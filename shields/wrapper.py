@@ -141,6 +141,11 @@ class Shield(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorArgs):
         return self.filter.home_status
 
     @property
+    def parameters(self) -> dict[str, tuple[float, float]]:
+        """The present (low, high) of each of the spec's `parameters`."""
+        return self.filter.parameters
+
+    @property
     def tube(self) -> list[Zonotope]:
         """The sets of the last step's plan. The first was predicted for the latest state."""
         return self.filter.tube

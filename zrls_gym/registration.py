@@ -16,6 +16,9 @@ def register_envs() -> None:
             max_episode_steps=steps,
         )
     gym.register(
+        "zrls_gym/Physics-v0", entry_point="zrls_gym.envs.physics:PhysicsEnv", max_episode_steps=400
+    )
+    gym.register(
         "zrls_gym/JetRacer-v0",
         entry_point="zrls_gym.hardware.jetracer:JetRacerEnv",
         max_episode_steps=300,

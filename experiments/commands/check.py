@@ -90,6 +90,7 @@ def _figures(result: Check) -> dict[str, Any]:
         "steps": result.steps,
         "reason": result.reason,
         "serves": result.serves,
+        "integrator": dict(result.integrator),
         "warnings": list(result.warnings),
         "spec": result.spec.to_dict(),
         "counterexample": example and example._asdict(),
@@ -115,6 +116,8 @@ def _show_home(result: Check, stated: Spec) -> None:
             f"It serves {share} of the safe states: from those, the fallback gets home within "
             f"{result.spec.steps_ahead} steps before anything is learned."
         )
+    if errors := ", ".join(f"{name} {error:.1e}" for name, error in result.integrator.items()):
+        print(f"The integrator's error in a step is within each noise bound, at about: {errors}.")
     for warning in result.warnings:
         print(f"warning: {warning}.")
     before, after = stated.to_dict(), result.spec.to_dict()
@@ -127,7 +130,7 @@ def _show_home(result: Check, stated: Spec) -> None:
                 state,
                 term,
                 f"{value:.6g}",
-                "{:.6g} to {:.6g}".format(*stated.terms(state)[term] or ()),
+                "{:.6g} to {:.6g}".format(*stated.terms(state).get(term) or stated.unknowns[term]),
             ]
             for state, terms in example.coefficients.items()
             for term, value in terms.items()

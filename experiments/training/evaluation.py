@@ -50,7 +50,9 @@ class _Recording(gym.Wrapper[Any, Any, Any, Any]):
     def __init__(self, env: gym.Env[Any, Any], folder: Path) -> None:
         super().__init__(env)
         watched = env.has_wrapper_attr("watched_spec")
-        spec = load_spec(env.get_wrapper_attr("watched_spec" if watched else "shield_spec"))
+        spec = load_spec(
+            env.get_wrapper_attr("watched_spec" if watched else "shield_spec")
+        ).observed
         self._actions = map_actions(spec, env.action_space)
         self._extra = [name for name in _EXTRA if name not in spec.states + spec.inputs]
         self._writer = TrajectoryWriter(folder, spec, self._extra)

@@ -35,6 +35,7 @@ class StateReader:
     """
 
     def __init__(self, spec: Spec, env: Any, state: StateSource = None) -> None:
+        spec = spec.observed
         state = state.function if isinstance(state, Uncopied) else state
         named = isinstance(state, str) and state in ("info", "observation")
         if not (named or state is None or callable(state)):

@@ -26,6 +26,7 @@ from zrls_gym.shields.paper.estimate import (
 )
 from zrls_gym.shields.safety_filter import SafetyFilter
 from zrls_gym.shields.stepping import FIRST
+from zrls_gym.spec.dynamics import refuse_joint
 from zrls_gym.spec.schema import Spec, SpecLike, load_spec
 
 
@@ -48,6 +49,7 @@ class PaperFilter(SafetyFilter):
         **options: Any,
     ) -> None:
         self._stated = stated = load_spec(spec)
+        refuse_joint(stated, "the paper's method")
         self._estimate = initial_estimate(stated)
         self._initial_estimate = initial_estimate(stated)
         if stated.auto_home:

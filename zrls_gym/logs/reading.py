@@ -46,7 +46,7 @@ def read_log(
     check_dt(dt)
     if not (paths := _paths(path)):
         raise InputError(f"the log is {path!r:.60}: give a path, or a list of them")
-    checked = spec_for(paths, spec)
+    checked = spec_for(paths, spec).observed
     pairs = [f"{k}={v}" for k, v in columns.items()] if isinstance(columns, Mapping) else columns
     log = files.read_log(paths, checked, parse_columns(pairs, checked), time)
     return to_steps(log, checked, dt, keep_jumps=keep_jumps, hold_inputs=hold_inputs)
@@ -61,6 +61,7 @@ def spec_for(source: Recorded, spec: SpecLike | None) -> Spec:
 
 def as_steps(source: Recorded, spec: Spec, **options: Any) -> Steps:
     """Return the steps of any recorded source. The options are those of `read_log`."""
+    spec = spec.observed
     if paths := _paths(source):
         return read_log(paths, spec, **options)
     allowed = () if isinstance(source, Steps) else ("dt", "keep_jumps")

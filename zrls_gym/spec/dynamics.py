@@ -53,6 +53,15 @@ def refuse_parameters(spec: Spec, expression: Expression, place: str) -> None:
             )
 
 
+def refuse_joint(spec: Spec, user: str) -> None:
+    """Refuse a joint spec on behalf of something that knows only terms and measured states."""
+    if spec.is_joint:
+        raise SpecError(
+            f"spec: {user} cannot use `parameters`, `rate` or `hidden`: give a spec without them, "
+            "or use the shield's own method, which learns the parameters as it runs"
+        )
+
+
 class Dynamics:
     """A joint spec's plant at points.
 

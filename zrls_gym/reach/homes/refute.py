@@ -27,7 +27,7 @@ class Counterexample(NamedTuple):
     """A plant that the spec allows, and its way from home to outside `safe` under the fallback."""
 
     coefficients: dict[str, dict[str, float]]
-    """By state and term, and each parameter under its own name twice. They are constant."""
+    """By state and term, and under "parameters" the spec's own. They are constant."""
     start: dict[str, float]
     """The states and the lags at the first step, which is at home."""
     states: Floats
@@ -166,14 +166,12 @@ class _Search:
             state: dict(zip(spec.terms(state), row, strict=False))
             for state, row in zip(spec.states, batch.coefficients[k].tolist(), strict=False)
         }
-        if spec.is_joint:
-            drawn = dict(zip(spec.unknowns, batch.coefficients[k, -1].tolist(), strict=False))
-            coefficients = {
-                state: {
-                    t: drawn.get(f"{state}: {t}", r[0]) for t, r in spec.terms(state).items() if r
-                }
-                for state in spec.states
-            } | {name: {name: drawn[name]} for name in spec.parameters}
+        drawn = dict(zip(spec.unknowns, batch.coefficients[k, -1].tolist(), strict=False))
+        for state in spec.states if spec.is_joint else ():
+            stated = spec.terms(state).items()
+            coefficients[state] = {t: drawn.get(f"{state}: {t}", r[0]) for t, r in stated if r}
+        for name in spec.parameters:
+            coefficients.setdefault("parameters", {})[name] = drawn[name]
         rooms = claim.rooms(path[-1, : claim.size])[:, : claim.program.n_safe]
         return Counterexample(
             coefficients,

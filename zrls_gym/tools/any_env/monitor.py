@@ -41,6 +41,8 @@ class SpecMonitor(gym.Wrapper[Any, Any, Any, Any]):
         self.rows = self.actions.rows
         """The inputs of each action, if the env has only a few."""
         self.rest = rest_action(self.actions.spec, self.low, self.high)
+        self.seen = spec = spec.observed
+        """The spec of what the env shows, which has no hidden states."""
         self.constraints = [each for text in spec.safe for each in spec.constraints(text, "safe")]
         self.trail = np.zeros((_TRAIL, len(spec.states) + len(spec.inputs)))
         """A row for each recent time, the latest last: the states, then the inputs sent there."""
@@ -63,12 +65,12 @@ class SpecMonitor(gym.Wrapper[Any, Any, Any, Any]):
     @property
     def state(self) -> Floats:
         """The latest values of the spec's states."""
-        return self.trail[-1, : len(self.watched_spec.states)].copy()
+        return self.trail[-1, : len(self.seen.states)].copy()
 
     @property
     def inputs(self) -> Floats:
         """The inputs that the env received last."""
-        return self.trail[-2, len(self.watched_spec.states) :].copy()
+        return self.trail[-2, len(self.seen.states) :].copy()
 
     @property
     def unsafe_starts(self) -> str:
@@ -80,7 +82,7 @@ class SpecMonitor(gym.Wrapper[Any, Any, Any, Any]):
 
     def values(self, trail: Floats, now: Any = -1, delay: int = 0) -> Callable[[Variable], Floats]:
         """Return a look-up of variables at row `now` of a trail, with inputs `delay` rows late."""
-        n_states, columns = len(self.watched_spec.states), self._columns
+        n_states, columns = len(self.seen.states), self._columns
 
         def value_of(variable: Variable) -> Any:
             column = columns[variable.name]

@@ -10,6 +10,7 @@ from zrls_gym._base.errors import InputError, suggest
 from zrls_gym.envs.policies import KINDS as TAILORED
 from zrls_gym.envs.policies import Policy, scripted_policy
 from zrls_gym.spec.expressions import evaluate
+from zrls_gym.spec.observer import estimator
 from zrls_gym.tools.any_env.monitor import SpecMonitor
 from zrls_gym.tools.any_env.seeker import ConstraintSeeker
 
@@ -43,7 +44,8 @@ def _fallback(monitor: SpecMonitor) -> Policy:
     spec, actions = monitor.watched_spec, monitor.actions
     if not isinstance(spec.fallback, dict):
         return lambda _: actions.action(monitor.rest)
-    laws = [spec.expression(spec.fallback[name], "fallback") for name in spec.inputs]
+    trees = (spec.expression(spec.fallback[name], "fallback") for name in spec.inputs)
+    laws = list(map(estimator(spec), trees))
 
     def policy(_: object) -> Any:
         inputs = np.array([evaluate(law, monitor.values(monitor.trail)) for law in laws])

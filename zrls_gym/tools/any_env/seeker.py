@@ -27,7 +27,7 @@ class ConstraintSeeker:
     """
 
     def __init__(self, monitor: SpecMonitor, seed: int | None = None) -> None:
-        spec = monitor.watched_spec
+        spec = monitor.seen
         self._monitor, self._generator = monitor, np.random.default_rng(seed)
         self._angles = [spec.states.index(name) for name in spec.angles]
         texts = list(dict.fromkeys(text for state in spec.states for text in spec.terms(state)))

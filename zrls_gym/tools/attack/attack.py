@@ -107,7 +107,7 @@ def _sources(
     monitor: SpecMonitor, states: Floats, observations: Floats, has_function: bool
 ) -> dict[str, Source]:
     """Name the entry that each state equalled at every step."""
-    spec, found = monitor.watched_spec, {}
+    spec, found = monitor.seen, {}
     for name, place, values in zip(spec.states, spec.kept, states, strict=False):
         equal: Any = np.flatnonzero((observations == values).all(axis=1)).tolist()
         if equal and not monitor.reads_info:

@@ -1,6 +1,8 @@
 """`zrls_gym.check`: the check of a spec's home, and then an attack on its env."""
 
+from collections.abc import Mapping
 from itertools import count
+from types import MappingProxyType
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -12,6 +14,7 @@ from zrls_gym.reach.homes.cover import Progress
 from zrls_gym.reach.homes.verify import PARKED_STEPS
 from zrls_gym.spec.schema import SpecLike, load_spec
 from zrls_gym.tools.arguments import action_limits, whole_number
+from zrls_gym.tools.attack.equations import try_equations
 
 if TYPE_CHECKING:
     from zrls_gym.tools.attack.attack import Attack
@@ -25,6 +28,8 @@ class Check(checking.Check):
 
     env: "Attack | None" = None
     """The attack, if an env was given."""
+    integrator: Mapping[str, float] = MappingProxyType({})
+    """For each state with a `rate`, an estimate of the integrator's largest error in a step."""
 
     @property
     def refuted(self) -> bool:
@@ -72,11 +77,12 @@ def check(
 
     def check_home(usual: Any, part: float) -> Check:
         limits = action_limits(stated, low, high, np.array(usual))
+        errors = try_equations(stated, *limits) if stated.is_joint and stated.safe else {}
         found = checking.check(
             stated, *limits, steps=steps, effort=effort, progress=lambda s: report(part * s)
         )
         result = Check(*found)
-        vars(result).update(getattr(found, "__dict__", {}))
+        vars(result).update(getattr(found, "__dict__", {}), integrator=errors)
         return result
 
     if env is None:

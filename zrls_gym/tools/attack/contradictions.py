@@ -56,6 +56,9 @@ class _Fit(NamedTuple):
 def contradictions(monitor: SpecMonitor, data: Steps) -> list[Contradiction]:
     """Return a contradiction for each state with a noise bound that the data cannot keep."""
     spec = monitor.watched_spec
+    if spec.is_joint:
+        mend = "widen a range, a `noise` or a `sensor`, or mend an equation"
+        return [Contradiction("model", f"no plant that the spec allows explains the data: {mend}")]
     stated = [s for s in spec.states if spec.noise(s) is not None and s not in spec.given]
     with np.errstate(all="ignore"):
         return [found for state in stated if (found := _diagnose(monitor, data, state))]

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from zrls_gym._base.errors import InputError, ShieldWarning
 from zrls_gym.logs.reading import Recorded, as_steps, spec_for
 from zrls_gym.logs.steps import check_dt
+from zrls_gym.spec.dynamics import refuse_joint
 from zrls_gym.spec.schema import SpecLike
 from zrls_gym.tools.any_env.source import watched
 from zrls_gym.tools.arguments import action_limits, whole_number
@@ -60,11 +61,13 @@ def fit(
         _refuse("a log", low=low, high=high, **options)
         whole_number("steps", steps := EXPLORATION if steps is None else steps, 200, 1_000_000)
         with watched(source, spec, env_args, state) as monitor:
+            refuse_joint(monitor.watched_spec, "fitting")
             outcome, notes = fit_env(monitor, steps=steps, dt=dt, **common), []
     else:
         _refuse("an env", steps=steps, env_args=env_args or None, state=state)
         recorded: Any = source
         start = spec_for(recorded, spec)
+        refuse_joint(start, "fitting")
         log = as_steps(recorded, start, dt=dt, **options)
         limits = action_limits(start, low, high, log.inputs[log.joined])
         outcome = fit_log(start, log, *limits, **common)

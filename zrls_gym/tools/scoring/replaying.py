@@ -10,6 +10,7 @@ from zrls_gym.learning.fitting.sensors import stepped
 from zrls_gym.learning.fitting.steps import Steps
 from zrls_gym.learning.learner import Learner
 from zrls_gym.logs.reading import Recorded, as_steps, spec_for
+from zrls_gym.spec.dynamics import refuse_joint
 from zrls_gym.spec.schema import MAX_HORIZON, SpecLike
 from zrls_gym.tools.arguments import picture_path, whole_number
 from zrls_gym.tools.scoring.published import LeastSquaresMethod, PaperMethod, noise_box
@@ -102,7 +103,7 @@ def replay(
         raise InputError(f"the method {method!r} is unknown: {suggest(str(method), METHODS)}")
     learner = Learner(spec_for(source, spec))
     log = as_steps(source, learner.spec, **options)
-    run, total, interrupted = Replay(learner.spec, log, steps), int(log.joined.sum()), False
+    run, total, interrupted = Replay(learner.observed, log, steps), int(log.joined.sum()), False
     try:
         run.run(_method(method, learner, log), lambda done: progress and progress(done, total))
     except KeyboardInterrupt:
@@ -120,6 +121,7 @@ def replay(
 def _method(name: str, learner: Learner, steps: Steps) -> Method:
     if name == "shield":
         return ShieldMethod(learner)
+    refuse_joint(learner.spec, f"the method {name!r}")
     noise = noise_box(learner, steps)
     if name == "paper":
         return PaperMethod(learner.spec, noise)

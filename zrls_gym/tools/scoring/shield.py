@@ -18,7 +18,7 @@ class ShieldMethod:
         # A gap in the log is no reset of the plant, so `forget` is a call of its own.
         keeps = spec.on_reset == "keep"
         self._learner = learner if keeps else Learner(spec.to_dict() | {"on_reset": "keep"})
-        sensor = np.array([spec.sensor.get(name, 0.0) for name in spec.states])
+        sensor = np.array([spec.sensor.get(name, 0.0) for name in learner.observed.states])
         self._sensor = np.diag(sensor)[:, sensor > 0]
 
     def start(self, state: Floats) -> None:
@@ -58,10 +58,14 @@ def _follow(
             load_action(program, reach, inputs[k + step], width)
             width = predictor.advance(width, step + 1.0, 1.0)
             widest = max(widest, width)
-            for i in range(size):
+            i = -1
+            for entry in range(size):
+                i += 1
+                while program.variables[i].hidden:
+                    i += 1
                 # The register, unlike the centre, is NaN where the set has no enclosure.
-                tubes.centers[k, step, i] = reach.registers.values[i].center
+                tubes.centers[k, step, entry] = reach.registers.values[i].center
                 for g in range(width):
-                    tubes.generators[k, step, i, g] = reach.generators[i, g]
+                    tubes.generators[k, step, entry, g] = reach.generators[i, g]
         predictor.observe(inputs[k], next_states[k], True)
     return widest
