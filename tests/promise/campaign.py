@@ -64,7 +64,8 @@ def main(arguments=None):
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
     )
-    parser.add_argument("--specs", type=int, default=2000, help="try the seeds below this")
+    parser.add_argument("--specs", type=int, default=2000, help="how many seeds to try")
+    parser.add_argument("--equations", action="store_true", help="with rate, parameters, hidden")
     parser.add_argument("--out", type=Path, default=Path("build/promise.jsonl"))
     parser.add_argument("--show", type=int, metavar="SEED", help="print one spec and its outcome")
     options = parser.parse_args(arguments)
@@ -73,18 +74,19 @@ def main(arguments=None):
         row = attempt(options.show)
         print(json.dumps(row, indent=2))
         return int(bool(row["faults"]))
-    rows = finished(options.out)
+    rows, first = finished(options.out), specs.EQUATIONS * options.equations
+    seeds = range(first, first + options.specs)
     options.out.parent.mkdir(parents=True, exist_ok=True)
     with options.out.open("a+b", buffering=0) as file:
         file.truncate(options.out.read_bytes().rfind(b"\n") + 1)
         try:
-            for seed in range(options.specs):
+            for seed in seeds:
                 if seed not in rows:
                     rows[seed] = attempt(seed)
                     file.write(json.dumps(rows[seed]).encode() + b"\n")
         except KeyboardInterrupt:
             print("Interrupted. The same command resumes.")
-    asked = [row for seed, row in rows.items() if seed < options.specs]
+    asked = [row for seed, row in rows.items() if seed in seeds]
     print(report(asked) if asked else "No spec was tried.")
     return int(len(asked) < options.specs or any(row["faults"] for row in asked))
 

@@ -77,16 +77,21 @@ class Plant:
             (self.on_inputs if reads_input else self.on_states)[text] = constraint(text, define)
         self.terms, self.noise = {}, {}
         for name, table in spec["model"].items():
-            self.terms[name] = {term: formula(term, define) for term in table["terms"]}
+            self.terms[name] = {term: formula(term, define) for term in table.get("terms", ())}
             self.noise[name] = formula(table["noise"], define)
+        tables = spec["model"].items()
+        self.rates = {name: formula(t["rate"], define) for name, t in tables if "rate" in t}
         self.renew()
 
     def renew(self):
         """Draw another corner of the ranges."""
-        self.coefficients = {}
+        self.coefficients, self.parameters = {}, {}
+        for name, stated in self.spec.get("parameters", {}).items():
+            stated = stated if isinstance(stated, dict) else {"range": stated, "drift": 0}
+            self.parameters[name] = Coefficient(stated["range"], stated["drift"], self.rng)
         for name, table in self.spec["model"].items():
             drift = table.get("drift", 0)
-            for index, (term, bounds) in enumerate(table["terms"].items()):
+            for index, (term, bounds) in enumerate(table.get("terms", {}).items()):
                 if isinstance(drift, dict):
                     most = drift.get(term, 0)
                 else:
@@ -99,11 +104,15 @@ class Plant:
         delay = self.spec.get("delay", 0)
         sent = sent or [self.rest]
         sent = [sent[0]] * (PAST + delay - len(sent)) + sent
+        # With hidden states, a home speaks of earlier states as they were read.
+        as_read = earlier and "hidden" in self.spec
         earlier = earlier or state
         self.on_their_way = sent[PAST:]
         self.arrived = [earlier | inputs for inputs in sent[:PAST]]
         self.acted = [earlier | self._acting(inputs) for inputs in sent[:PAST]]
-        self.sent = [self._measure(earlier) | inputs for inputs in sent[-PAST:]]
+        self.sent = [
+            (earlier if as_read else self._measure(earlier)) | inputs for inputs in sent[-PAST:]
+        ]
         self.state, self.measured = dict(state), self._measure(state)
 
     def step(self, inputs, jump=None):
@@ -117,9 +126,10 @@ class Plant:
         self.arrived.append(self.state | arriving)
         self.acted.append(self.state | self._acting(arriving))
         broken = false_of(self.on_inputs, self.arrived)
-        for coefficient in self.coefficients.values():
+        for coefficient in (*self.coefficients.values(), *self.parameters.values()):
             coefficient.drift()
-        self.state = {name: self._next(name) for name in self.states}
+        flow = self._integrate()
+        self.state = {name: self._next(name, flow.get(name, 0)) for name in self.states}
         broken += self.unsafe()
         self.state |= jump or {}
         self.measured = self._measure(self.state)
@@ -137,14 +147,29 @@ class Plant:
                 acting[name] = 0.0
         return acting
 
-    def _next(self, name):
+    def _integrate(self):
+        """Return the changes by one Runge-Kutta step, from which a plant is at most `noise` off."""
+        now = self.acted[-1] | {name: each.value for name, each in self.parameters.items()}
+
+        def slopes(along, share):
+            moved = {name: now[name] + share * along[name] for name in along}
+            rows = [*self.acted[-PAST:-1], now | moved]
+            return {name: self.spec["dt"] * rate(rows) for name, rate in self.rates.items()}
+
+        first = slopes({}, 0)
+        second = slopes(first, 0.5)
+        third = slopes(second, 0.5)
+        last = slopes(third, 1)
+        return {n: (first[n] + 2 * second[n] + 2 * third[n] + last[n]) / 6 for n in self.rates}
+
+    def _next(self, name, flow):
         value = self.state[name]
         offset = value - self.centre[name]
         if name in self.spec.get("given", {}):
             move = self.spec["given"][name] * self.roam(name, offset)
             low, high = self.roaming[name]
             return value + move if low <= value + move <= high else value
-        change = self.noise[name](self.arrived) * self.push(name, offset)
+        change = flow + self.noise[name](self.arrived) * self.push(name, offset)
         for term, function in self.terms[name].items():
             change += self.coefficients[name, term].value * function(self.acted)
         return self._wrapped(name, value + change)

@@ -9,6 +9,8 @@ import math
 import random
 from dataclasses import dataclass, field
 
+from tests.promise import equations
+
 
 @dataclass
 class Case:
@@ -356,6 +358,8 @@ FEATURES = {
 }
 """The chance of each, in the order in which they are applied."""
 WRITTEN_HOMES = 0.3
+EQUATIONS = 1_000_000
+"""The first of the seeds whose specs have `rate`, `parameters` or `hidden`."""
 
 
 def draw(seed):
@@ -370,4 +374,6 @@ def draw(seed):
     if written or case.needs_law or case.rng.random() < 0.4:
         case.spec["fallback"] = case.law
     case.features.append("written_home" if written else "found_home")
+    if seed >= EQUATIONS:
+        equations.restate(case)
     return case

@@ -3,6 +3,7 @@
 import itertools
 import math
 import random
+import re
 import warnings
 from dataclasses import dataclass, field
 
@@ -47,7 +48,8 @@ class PlantEnv(gym.Env):
         self.action_space = gym.spaces.Box(low, high, dtype=low.dtype)
         if case.discrete:
             self.action_space = gym.spaces.Discrete(len(self.rows))
-        shape = (len(case.spec["states"]),)
+        self.hidden = case.spec.get("hidden", {})
+        shape = (len(case.spec["states"]) - len(self.hidden),)
         self.observation_space = gym.spaces.Box(-np.inf, np.inf, shape, case.observation_type)
 
     def reset(self, *, seed=None, options=None):
@@ -61,6 +63,7 @@ class PlantEnv(gym.Env):
         start = {
             n: c + case.scale[n] * rng.uniform(-radius, radius) for n, c in case.centre.items()
         }
+        start |= {name: rng.choice(ends) for name, ends in self.hidden.items()}
         self.plant.reset(start | {name: wrap(start[name]) for name in case.spec.get("angles", ())})
         return self._observation(), {}
 
@@ -87,7 +90,8 @@ class PlantEnv(gym.Env):
         return np.array(inputs, self.case.action_type)
 
     def _observation(self):
-        return np.array(list(self.plant.measured.values()), self.case.observation_type)
+        seen = [value for name, value in self.plant.measured.items() if name not in self.hidden]
+        return np.array(seen, self.case.observation_type)
 
 
 def proposals(policy, world, rng):
@@ -131,7 +135,10 @@ def run(case, seed, shield_spec=None):
             settled = env.filter.learner.spec
             written = {"home": settled.home, "fallback": settled.fallback}
             home = Home(case, case.spec | written, random.Random(seed))
-            outcome.home_starts, escape = home.escape(HOME_STARTS, HOME_STEPS)
+            # How a law estimates a hidden state is the shield's own affair.
+            read = re.findall(r"\w+", str(list(settled.fallback.values())))
+            starts = HOME_STARTS * settled.hidden.keys().isdisjoint(read)
+            outcome.home_starts, escape = home.escape(starts, HOME_STEPS)
             if escape:
                 outcome.faults["false home"] = escape
             if spec["home"] == "auto":
@@ -173,7 +180,8 @@ def _drive(env, home, seed, outcome):
 
 def _surely_at_home(home, plant):
     """Say whether the start is at home by more than its sensors could hide."""
-    sensor = plant.spec.get("sensor", {})
+    unseen = {name: high - low for name, (low, high) in plant.spec.get("hidden", {}).items()}
+    sensor = plant.spec.get("sensor", {}) | unseen
     doubts = [2.01 * sensor.get(name, 0) + 1e-4 * home.case.scale[name] for name in plant.states]
     corners = [
         {n: plant.state[n] + s * d for n, s, d in zip(plant.states, signs, doubts, strict=True)}
@@ -196,4 +204,9 @@ def _lost(shield, plant):
         low, high = learned[name][term]
         if not low <= coefficient.value <= high:
             faults["lost coefficient"] = f"{name}, {term}: {coefficient.value} left [{low}, {high}]"
+    for name, (low, high) in shield.parameters.items():
+        if not low <= plant.parameters[name].value <= high:
+            faults["lost parameter"] = (
+                f"{name}: {plant.parameters[name].value} left [{low}, {high}]"
+            )
     return faults

@@ -11,7 +11,7 @@ import numpy as np
 
 from zrls_gym._base.arrays import Floats
 from zrls_gym.reach.homes.claim import Claim
-from zrls_gym.reach.homes.courses import ADRIFT, UNSAFE, Course, Goal, Rules
+from zrls_gym.reach.homes.courses import ADRIFT, AT_GOAL, UNSAFE, Course, Goal, Rules
 from zrls_gym.reach.homes.cover import Coverage, cover
 from zrls_gym.reach.homes.refute import corner_trials
 from zrls_gym.reach.homes.region import Region, framed
@@ -28,6 +28,10 @@ _TRIALS = 32
 _CUTTING, _INSISTING, _GROWING = 1_000_000, 10_000_000, 2_000_000
 _SHAPING = 30_000_000  # after which no further shape is tried
 _STRAINED_STEPS = 200
+# For a joint spec: the shares of each range to which it may be cut, the corners that stand for all
+# pieces, the rooms to try in extents, and the instructions for covering a box.
+_CUT_TO, _CORNERS, _ROOMS = (0.5, 0.25, 0.125), 8, 2.0 ** np.arange(1, -7, -1)
+COVERING = 400_000_000
 
 
 class Cores:
@@ -46,7 +50,7 @@ class Cores:
         if box := self.whole():
             yield self._grown(box)
             yield box
-        if box := self._in_pieces():
+        if box := self._by_corners() if self.claim.spec.is_joint else self._in_pieces():
             yield box
 
     def whole(self) -> Goal | None:
@@ -86,6 +90,36 @@ class Cores:
         unfinished.sort(key=lambda pair: -pair[0])
         return next((box for _, box in unfinished[:2] if self._holds(box, _INSISTING)), None)
 
+    def _by_corners(self) -> Goal | None:
+        """Like `_in_pieces`, where the tubes of the pieces are far wider than any plant's path.
+
+        So the box is built around the tubes of some corner pieces, and tried on them first.
+        """
+        claim, ranges = self.claim, self.claim.ranges.reshape(2, -1)
+        lowest = np.random.default_rng(0).random((_CORNERS // 2, ranges.shape[1])) < 0.5
+        corners = np.where(np.vstack([lowest, ~lowest]), *ranges)
+
+        def ends(box: Goal, piece: Floats) -> int:
+            region = self._region(box)
+            return claim.follow(region.axes, np.hstack([region.box, piece]), self.rules, box).end
+
+        def roomiest(rows: Floats, pieces: list[Floats]) -> Goal | None:
+            spans = []
+            for piece in pieces:
+                if ends(self._around(rows, 0.0), piece) == UNSAFE:
+                    return None
+                spans += [*claim.log.spans[:, : len(rows)].copy()]
+            floor = np.array([np.min(spans, axis=0), np.max(spans, axis=0)])
+            boxes = (self._around(rows, room, floor) for room in _ROOMS)
+            return next((b for b in boxes if all(ends(b, p) == AT_GOAL for p in pieces)), None)
+
+        for share in _CUT_TO:
+            pieces = [share * ranges + (1 - share) * corner for corner in corners]
+            if found := [box for rows in self._shapes() if (box := roomiest(rows, pieces))]:
+                box = max(found, key=self._log_volume)
+                return box if self._holds(box, COVERING) else None
+        return None
+
     def _grown(self, box: Goal) -> Goal:
         """Push out one face after another, for as long as the box comes back in one piece."""
         limit = self.claim.work + _GROWING * self.claim.size
@@ -104,7 +138,9 @@ class Cores:
         The tube is for a `share` of each range. If it becomes unsafe, sooner is worse.
         """
         claim, rows, tiny, steps = self.claim, next(self._shapes()), 1e-4, _STRAINED_STEPS
-        region, ranges = self._region(self._around(rows, 0.08)), claim.ranges.reshape(2, -1)
+        # A box in which a state and its lag are apart would saturate a law that reads a speed.
+        region = self._region(self._around(rows, 0.0 if claim.spec.hidden else 0.08))
+        ranges = claim.ranges.reshape(2, -1)
         box = np.hstack([region.box, share * ranges + (1 - share) * ranges.mean(axis=0)])
         rules = self.rules._replace(steps=steps, watched=len(claim.program.constraints))
         course = claim.follow(region.axes, box, rules, self._around(rows, tiny))

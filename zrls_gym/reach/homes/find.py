@@ -1,7 +1,7 @@
 """Finding a home: proposing ones as a spec would write them, until `verify` passes a roomy one."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -10,7 +10,7 @@ from zrls_gym._base.arrays import Bools, Floats
 from zrls_gym._base.errors import SpecError
 from zrls_gym.reach.homes.claim import Claim
 from zrls_gym.reach.homes.claim import changed as changed
-from zrls_gym.reach.homes.core import Cores
+from zrls_gym.reach.homes.core import COVERING, Cores
 from zrls_gym.reach.homes.laws import linear_text as linear_text
 from zrls_gym.reach.homes.laws import regulators, written
 from zrls_gym.reach.homes.region import Region, enclose
@@ -46,19 +46,20 @@ class Found(NamedTuple):
 
 def find_home(claim: Claim) -> Found:
     """Search for a home for a spec that has none, and with "lqr" also for its law."""
-    safe = enclose(claim, claim.program.n_safe, slanted=False)
-    if safe is None:
+    whole = enclose(claim, claim.program.n_safe, slanted=False)
+    if whole is None:
         return Found(None, Proof(False, None, "no state is safe"))
     best, most, ahead = None, -1.0, claim.spec.horizon or MAX_HORIZON
     # All homes are compared on the same starts, and a failure is explained by the first fallback.
     first: tuple[Claim, Rest, str] | None = None
-    for own, rest in _fallbacks(claim, safe):
+    for own, safe, rest in _fallbacks(claim, whole):
         around = rest or survey(own, safe)
         first = first or (own, around, _obstacle(own, safe, rest))
+        alike = own.names == first[0].names
         for homed, proof in _verified(own, _homes(own, safe, rest)):
             if served(homed, around, ahead, NEAR) < 0.5:
                 first = *first[:2], f"tubes cannot reach one within {ahead} steps: {_MEND}"
-            elif (share := served(homed, first[1], ahead, GRADED)) > most:
+            elif (share := served(homed, first[1] if alike else around, ahead, GRADED)) > most:
                 steps = own.spec.horizon or horizon(homed, around)
                 found = changed(homed.spec, horizon=steps)
                 best, most = Found(found, proof, served(homed, around, steps)), share
@@ -104,19 +105,25 @@ def _obstacle(claim: Claim, safe: Region, rest: Rest | None) -> str:
     return reason
 
 
-def _fallbacks(claim: Claim, safe: Region) -> Iterator[tuple[Claim, Rest | None]]:
+def _fallbacks(claim: Claim, safe: Region) -> Iterator[tuple[Claim, Region, Rest | None]]:
     """Yield the claim with each fallback that is worth trying written out, and where it rests."""
     spec = claim.spec
+
+    def under(
+        law: Mapping[str, float | str], guess: Floats | None
+    ) -> tuple[Claim, Region, Rest | None]:
+        own, region = Claim(changed(spec, fallback=law), claim.low, claim.high), safe
+        if own.names != claim.names:  # it needs fewer lags to estimate the hidden states
+            region, guess = enclose(own, own.program.n_safe, slanted=False) or safe, None
+        return own, region, find_rest(own, region, guess)
+
     if not spec.uses_lqr:
-        yield claim, find_rest(claim, safe)
+        yield claim, safe, find_rest(claim, safe)
         return
     for rest in regulators(claim, safe):
-        own = Claim(changed(spec, fallback=written(claim, rest)), claim.low, claim.high)
-        yield own, find_rest(own, safe, rest.point)
+        yield under(written(claim, rest), rest.point)
     if spec.fallback is None:
-        idle = dict(zip(spec.inputs, claim.rest.tolist(), strict=True))
-        own = Claim(changed(spec, fallback=idle), claim.low, claim.high)
-        yield own, find_rest(own, safe)
+        yield under(dict(zip(spec.inputs, claim.rest.tolist(), strict=True)), None)
 
 
 def _homes(claim: Claim, safe: Region, rest: Rest | None) -> Iterator[_Proposal]:
@@ -136,7 +143,10 @@ def _homes(claim: Claim, safe: Region, rest: Rest | None) -> Iterator[_Proposal]
                 yield near + [f"cos({angle}) >= {1 - share}" for angle in angles], _OTHER
         else:
             for box in Cores(claim, safe, rest):
-                yield _bands(claim, box.rows, box.low, box.high), _CORE
+                yield (
+                    _bands(claim, box.rows, box.low, box.high),
+                    (COVERING, 1) if claim.spec.is_joint else _CORE,
+                )
     if home := _inside(claim, 0.0):
         yield home, _LONG_SHOT
 

@@ -15,7 +15,7 @@ from zrls_gym.reach.feedback import lqr_gain
 from zrls_gym.reach.homes.claim import Claim
 from zrls_gym.reach.homes.core import Cores
 from zrls_gym.reach.homes.region import Region
-from zrls_gym.reach.homes.rest import Rest, equilibria, rounded
+from zrls_gym.reach.homes.rest import Rest, equilibria, gain_as_read, rounded
 from zrls_gym.reach.homes.service import GRADED, arrivals, safe_starts
 from zrls_gym.reach.program import set_feedback
 from zrls_gym.spec.schema import MAX_HORIZON
@@ -26,6 +26,7 @@ _THRIFTS = (1.0, 0.1, 10.0, 0.01)  # weights of the inputs in LQR's cost
 _IDLE = 0.01  # the weight of a state that no limit names
 _RESTS, _OFF_CENTRE = 12, 1.5  # other equilibria to try, and how much better they must do
 _SHARES = (1.0, 0.5)  # of each range, for which to tune: all of it, and then as if it were cut
+_HIDDEN_SHARES = (0.25,)  # a law that amplifies the sensors' errors needs finer cuts
 _TRIALS, _TUNING = 30, 100_000_000  # a tuning's most trials for each variable, and instructions
 
 
@@ -49,7 +50,7 @@ def regulators(claim: Claim, safe: Region) -> Iterator[Rest]:
         yield cores.rest
     laws = list(itertools.product([middle, *itertools.islice(rests, _RESTS)], usual))
     generator = np.random.default_rng(0)
-    for share in _SHARES:
+    for share in _HIDDEN_SHARES if claim.spec.hidden else _SHARES:
         limit = claim.work + _TUNING
         strains = [strain(rest, weights, share) for rest, weights in laws if claim.work < limit]
         (rest, best), least = laws[np.argmin(strains)], min(strains)
@@ -88,6 +89,8 @@ def _cores(claim: Claim, safe: Region, rest: Rest, weights: Floats) -> Cores | N
     try:
         gain = _gain(claim, rest, weights)
         set_feedback(claim.program, gain, rest.action - gain @ rest.point)
+        if claim.spec.hidden:
+            gain = gain_as_read(claim, rest)
         cores = Cores(claim, safe, rest._replace(gain=gain))
     except np.linalg.LinAlgError:
         return None

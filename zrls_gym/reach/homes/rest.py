@@ -13,6 +13,7 @@ from zrls_gym._base.arrays import Bools, Floats
 from zrls_gym.reach.homes.claim import Claim
 from zrls_gym.reach.homes.refute import scatter
 from zrls_gym.reach.homes.region import FAR, Region, between, linear_bounds
+from zrls_gym.reach.program import get_feedback, set_feedback
 from zrls_gym.spec.expressions import variables
 
 _STEPS, _STARTS = 2000, 24
@@ -105,6 +106,16 @@ def find_rest(claim: Claim, safe: Region, guess: Floats | None = None) -> Rest |
         if still and np.abs(np.linalg.eigvals(rest.dynamics)).max() <= 1 + 100 * _NEUTRAL:
             return rest
     return None
+
+
+def gain_as_read(claim: Claim, rest: Rest) -> Floats:
+    """Return the fallback's gain on what it really reads, in place of any hidden state."""
+    points = rest.point + np.vstack([0 * rest.units, np.diag(_NUDGE * rest.units)])
+    smooth = claim.smooth
+    set_feedback(smooth.program, *get_feedback(claim.program))
+    actions = smooth.paths(smooth.central(points), 0, guarded=False)[:, 0, claim.size :]
+    gain = (actions[1:] - actions[0]).T / (_NUDGE * rest.units)
+    return rounded(gain * (np.abs(gain) * rest.units > 1e-6 * rest.spare[:, None]), 6)
 
 
 def equilibria(claim: Claim, safe: Region) -> Iterator[Rest]:
@@ -289,5 +300,7 @@ def _extents(claim: Claim, safe: Region, point: Floats, action: Floats) -> Float
     driven = np.where(span > 1e-9 * np.abs(point), np.maximum(driven, span / 4), np.inf)
     found = np.where(stated < np.inf, stated, np.minimum(driven, stated[::-1]))
     found = np.where(turning(claim, safe), np.pi / 2, found)
+    for lag, origin in enumerate(claim.origins[:, 0] if claim.spec.hidden else ()):
+        found[:, lag] = found[:, origin if origin < len(claim.spec.states) else lag]
     # One that no input moves takes the size of those that it moves, for want of its own.
     return np.where(found < np.inf, found, np.maximum(1.0, np.abs(point)))

@@ -54,7 +54,7 @@ def verify(
     rules = Rules(MAX_HORIZON, len(claim.program.constraints), stay=stay)
     for way, (goal, lasting) in enumerate(islice(_ways(claim, region, steps), ways)):
         own = rules._replace(aimed=goal is not None, steps=steps if lasting else rules.steps)
-        most = effort if way else min(effort, _FIRST_EFFORT)
+        most = effort if way or ways == 1 else min(effort, _FIRST_EFFORT)
         coverage = cover(claim, region, own, goal, most, lasting=lasting, progress=progress)
         if coverage.stuck is None:
             parks = goal is not None and goal.slack.size > 0 and coverage.used_goal
