@@ -46,7 +46,10 @@ def regulators(claim: Claim, safe: Region) -> Iterator[Rest]:
         cores = _cores(claim, safe, rest, weights)
         return cores.strain(share) * (1 if rest is middle else _OFF_CENTRE) if cores else np.inf
 
-    if cores := _cores(claim, safe, middle, max(usual, key=brought_home)):
+    # An untuned law that reads hidden states takes far longer to verify, and serves less.
+    if not claim.spec.hidden and (
+        cores := _cores(claim, safe, middle, max(usual, key=brought_home))
+    ):
         yield cores.rest
     laws = list(itertools.product([middle, *itertools.islice(rests, _RESTS)], usual))
     generator = np.random.default_rng(0)
