@@ -134,7 +134,8 @@ def read_shield(shield: Filter, safe: Region, home: Region, step: Step) -> Overl
         focus, step.widths = tube[lead].center, 2 * np.abs(tube[0].generators).sum(axis=1)
     if rejected:
         lead, (focus, reason) = len(rejected) - 1, _failure(shield, safe, home, rejected)
-    state_set = shield.state_set if any(shield.learner.spec.sensor.values()) else None
+    spec = shield.learner.spec
+    state_set = shield.state_set if any(spec.sensor.values()) or spec.hidden else None
     return Overlay(tube, rejected, shield.learner.intervals(), focus, lead, reason, state_set)
 
 

@@ -119,7 +119,10 @@ def draw_state_set(
     write(picture, "State", bold=True, midleft=(area.left, area.top - 12))
     # Time stands after the last state, and is exact.
     axes, names = list(pair), (*spec.states, "")
-    bounds = np.array([spec.sensor.get(names[axis], 0.0) for axis in axes])
+    # A hidden state has no sensor, so its frame is its own set.
+    radii = dict(zip(spec.states, np.abs(region.generators).sum(axis=1), strict=True))
+    frames = spec.sensor | {name: radii[name] for name in spec.hidden}
+    bounds = np.array([frames.get(names[axis], 0.0) for axis in axes])
     scale = np.where(bounds > 0, bounds, np.inf)
     box = np.array([[1, 1], [-1, 1], [-1, -1], [1, -1]])
     half = np.append(np.abs(region.generators).sum(axis=1), 0.0)[axes] / scale

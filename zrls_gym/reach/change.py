@@ -39,7 +39,7 @@ def expect(
     size = abs(values[i].center) + values[i].radius + math.pi * (program.variables[i].angle >= 0)
     remainder = ROUNDING * size if terms else 0.0
     # `cross` is the spread of the models times that of the terms.
-    shaped = program.sensed and _shape_pays(program, model, reach, i, width, ahead)
+    shaped = program.sensed and terms > 1 and _shape_pays(program, model, reach, i, width, ahead)
     cross = _carry_by_shape(program, model, reach, i, width, ahead) if shaped else 0.0
     for j in range(terms):
         low, high = interval(model.coefficients[i, j], ahead)

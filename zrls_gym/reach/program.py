@@ -26,7 +26,6 @@ from zrls_gym.spec.timing import (
 )
 
 MAX_VARIABLES = 128
-CALIBRATED = -1
 
 VARIABLE = np.dtype(
     [

@@ -66,7 +66,7 @@ class Joint(Predictor):
         for k in range(count):
             if joint.standing[k] != RULED_OUT:
                 culprit = max(culprit, _correct(self, k, learn))
-        missed = joint.found[0, 0] > joint.found[1, 0]
+        missed = joint.found[0, 0] == np.inf
         _judge_noise(self, culprit if missed else _NONE)
         if missed:
             _start_afresh(self, learn)
