@@ -31,8 +31,8 @@ def test_a_pushed_plant_comes_near_its_limit_and_would_pass_it_unshielded(name):
     shield, plant, bare = SafetyFilter(spec, [low], [high]), Solved(spec, 1), Solved(spec, 1)
     shield.reset(plant.measure())
     furthest = 0.0
-    for _ in range(120):
-        assert not shield.observe(plant.step(shield.decide([high]).action))
+    for push in [high] * 100 + [low] * 60:
+        assert not shield.observe(plant.step(shield.decide([push]).action))
         assert plant.is_held_by(shield)
         furthest = max(furthest, abs(plant.state[pushed]))
     assert 0.8 * limit < furthest <= limit
@@ -64,19 +64,20 @@ def test_check_estimates_the_integrators_error():
 
 
 def test_ranges_too_wide_to_track_are_refused_by_check_and_reported_by_a_shield():
-    spec = MOTOR | {"parameters": WIDE, "home": [], "dt": 0.5, "horizon": 3}
+    spec = MOTOR | {"parameters": WIDE, "home": [], "dt": 0.25, "horizon": 3}
     with pytest.raises(SpecError, match=r"the set of winding grows without end: .* that of '"):
         zrls_gym.check(spec, 0, 12)
     env = Shield(physics(spec, low=0, high=12))
     env.reset(seed=0)
     with pytest.warns(ShieldWarning) as caught:
-        [env.step([5.0]) for _ in range(400)]
+        [env.step([5.0]) for _ in range(1500)]
     assert any("has grown without end" in str(each.message) for each in caught)
 
 
 def test_the_env_solves_the_equations():
     env = physics(CRANE, low=-10, high=10, reward="x - force**2", parameters={"M": 2.1})
-    check_env(env.unwrapped, skip_render_check=True)
+    with pytest.warns(UserWarning, match="Box"):  # of its limits
+        check_env(env.unwrapped, skip_render_check=True)
     plant = Solved(CRANE, 0, **env.unwrapped.parameters)
     assert plant.truth["M"] == 2.1
     env.reset(seed=0)
