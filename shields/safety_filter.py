@@ -24,6 +24,7 @@ from zrls_gym.shields.advice import NEWS
 from zrls_gym.shields.black_box.filter import BlackBox
 from zrls_gym.shields.certify import home_margin, safe_margin
 from zrls_gym.shields.filter import (
+    ASTRAY,
     FALLBACK,
     PASSED,
     STALE,
@@ -229,6 +230,8 @@ class SafetyFilter:
         fill(self._measured[0], "state", state)
         self._observing(1.0 if self.learn else 0.0)
         self._phase, flags = "deciding", self.engine.flags.item()
+        if applied is not None:  # the plant's own action says nothing of where the episode began
+            flags = self.engine.flags[0] = flags & ~ASTRAY
         if flags & NEWS:
             advice.advise(self)
         return bool(flags & MISSED)

@@ -114,6 +114,7 @@ class Overlay(NamedTuple):
     tube: list[Zonotope]
     rejected: list[Zonotope]
     intervals: dict[str, dict[str, tuple[float, float]]]
+    """By state and term. The spec's parameters are under the empty name."""
     focus: Floats
     """The state that decided the step: where the proposal fails, or else the tube's tightest."""
     lead: int
@@ -136,7 +137,8 @@ def read_shield(shield: Filter, safe: Region, home: Region, step: Step) -> Overl
         lead, (focus, reason) = len(rejected) - 1, _failure(shield, safe, home, rejected)
     spec = shield.learner.spec
     state_set = shield.state_set if any(spec.sensor.values()) or spec.hidden else None
-    return Overlay(tube, rejected, shield.learner.intervals(), focus, lead, reason, state_set)
+    intervals = {"": shield.learner.parameters, **shield.learner.intervals()}
+    return Overlay(tube, rejected, intervals, focus, lead, reason, state_set)
 
 
 def _failure(

@@ -207,11 +207,11 @@ def draw_coefficients(
     pair: tuple[int, int],
 ) -> None:
     """Show each learned interval within its stated range. Of many, those of the shown states."""
-    rows = [(state, term) for state in spec.states for term in overlay.intervals[state]]
-    title = "Coefficients"
+    rows = [(state, term) for state, terms in overlay.intervals.items() for term in terms]
+    title = "Parameters" if spec.parameters else "Coefficients"
     if len(rows) > MAX_COEFFICIENTS:
         title += f", {MAX_COEFFICIENTS} of {len(rows)}"
-        rows.sort(key=lambda row: spec.states.index(row[0]) not in pair)
+        rows.sort(key=lambda row: bool(row[0]) and spec.states.index(row[0]) not in pair)
     # A coefficient has a true value only among the very terms that the plant is made of.
     truth = {s: terms for s, terms in truth.items() if terms.keys() == spec.terms(s).keys()}
     heading(picture, top, title, ("■ learned", BLUE), *[("◆ true", INK)] * bool(truth))
@@ -220,7 +220,7 @@ def draw_coefficients(
     heights = [top + 28 + pitch * index for index in range(len(rows))]
     indent = LEFT + 32
     for index, (state, _) in enumerate(rows):
-        if index == 0 or rows[index - 1][0] != state:
+        if state and (index == 0 or rows[index - 1][0] != state):
             name = write(picture, f"Δ{state}", INK, 12, room=72, midleft=(LEFT, heights[index]))
             indent = max(indent, name.right + 8)
     room = RIGHT - _FIGURES_WIDTH - 54 - indent
@@ -231,7 +231,10 @@ def draw_coefficients(
     left = max([LEFT + 80, *(label.right + 10 for label in labelled)])
     for (state, term), label in zip(rows, labelled, strict=True):
         track = pygame.Rect(left, label.centery - 6, RIGHT - _FIGURES_WIDTH - left - 6, 13)
-        learned, stated = overlay.intervals[state][term], spec.terms(state)[term]
+        learned, stated = (
+            overlay.intervals[state][term],
+            (spec.terms(state)[term] if state else spec.unknowns[term][:2]),
+        )
         _draw_interval(picture, track, learned, stated, truth.get(state, {}).get(term))
         figures = _interval_text(*learned)
         write(picture, figures, BLUE, 11, room=_FIGURES_WIDTH, midright=(RIGHT, label.centery))

@@ -135,7 +135,9 @@ class Spec(_Table):
     def unknowns(self) -> dict[str, Unknown]:
         """What a joint set learns: the parameters, and each open coefficient as "state: term"."""
         found = {
-            name: Unknown(*own["range"], own["drift"]) if isinstance(own, dict) else Unknown(*own)
+            name: Unknown(own["range"][0], own["range"][1], own["drift"])
+            if isinstance(own, dict)
+            else Unknown(*own)
             for name, own in self.parameters.items()
         }
         for state in self.states if self.is_joint else ():
@@ -161,7 +163,7 @@ class Spec(_Table):
 
         seen = {"entries": shown(self.entries), "angles": shown(self.angles)}
         seen["safe"] = tuple(filter(is_shown, self.safe))
-        unseen = {"hidden": {}, "parameters": {}, "model": {}, "fallback": None}
+        unseen: dict[str, Any] = {"hidden": {}, "parameters": {}, "model": {}, "fallback": None}
         return self.model_copy(update={**seen, **unseen, "stated_home": (), "escapes": ()})
 
     @property
