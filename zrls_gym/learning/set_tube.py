@@ -73,7 +73,7 @@ def _insert(reach: tube.Reach, first: int, width: int, columns: Floats) -> int:
     """
     generators, (size, count) = reach.generators, columns.shape
     capacity = generators.shape[1]
-    if width + count + size > capacity:
+    if width + count + size + reach.pinned > capacity:
         last = generators[:, width - size : width].copy()
         target = max(first + size, capacity // 2 - count)
         width = reduce_generators(generators, size, width - size, target, first) + size
