@@ -16,7 +16,9 @@ def register_envs() -> None:
             max_episode_steps=steps,
         )
     gym.register(
-        "zrls_gym/Physics-v0", entry_point="zrls_gym.envs.physics:PhysicsEnv", max_episode_steps=400
+        "zrls_gym/Physics-v0",
+        entry_point="zrls_gym.envs.physics.env:PhysicsEnv",
+        max_episode_steps=400,
     )
     gym.register(
         "zrls_gym/JetRacer-v0",

@@ -1,0 +1,1 @@
+"""The env that a spec's own equations make."""
