@@ -104,4 +104,4 @@ def forecast_errors(
 
 def _windows(count: int) -> Ints:
     sizes = 4 ** np.arange(5)
-    return sizes[(sizes == 1) | (count >= _LEAST_WINDOWS * sizes)]
+    return np.asarray(sizes[(sizes == 1) | (count >= _LEAST_WINDOWS * sizes)])

@@ -148,9 +148,13 @@ def fit_env(
         found = [each._replace(harmful=False) for each in (_NO_BETTER, *found)]
     elif not after.holds:
         found.append(_NOT_HELD)
-    outcome = _outcome(start, model, spec, found, env_text)
-    counts = {"steps": rig.steps, "violations": rig.violations}
-    return outcome._replace(before=before, after=after, interrupted=interrupted, **counts)
+    return _outcome(start, model, spec, found, env_text)._replace(
+        before=before,
+        after=after,
+        steps=rig.steps,
+        violations=rig.violations,
+        interrupted=interrupted,
+    )
 
 
 @_quietly()
