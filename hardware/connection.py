@@ -1,5 +1,6 @@
 """One WebSocket to rosbridge, through roslibpy, and the clock that goes with it."""
 
+import gc
 import logging
 import threading
 import time
@@ -24,6 +25,7 @@ class Connection:
 
     def __init__(self, url: str) -> None:
         self._roslibpy = require("roslibpy", "hardware")
+        gc.collect()  # the full collection that all the importing has made due takes a period
         # It warns when it gives up reconnecting, which here is the intent.
         logging.getLogger("roslibpy").addHandler(_SILENT)
         self._opened, self._closed = threading.Event(), threading.Event()

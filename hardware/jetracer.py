@@ -127,7 +127,7 @@ class JetRacerEnv(gym.Env[Any, Any]):
             self._check_start(link)
             self.task.reset(0, self.state, self.np_random)
             self.time, self._at_start, self._overruns = link.connection.now(), True, 0
-            return self._report(None)
+            return self._report(None, {})
 
     def step(self, action: ArrayLike) -> tuple[Observation, float, bool, bool, dict[str, Any]]:
         """Send an action, clipped to [-1, 1], and return at the end of the period."""
@@ -141,8 +141,8 @@ class JetRacerEnv(gym.Env[Any, Any]):
             if not link.is_punctual() or self.time - self._overran_at < AFTERMATH:
                 timing["mistimed"] = True
             reward = self.task.reward(slice(None), before[None], self.state[None], [self.np_random])
-            observation, info = self._report(self._action)
-            return observation, float(reward[0]), bool(info["cost"]), False, info | timing
+            observation, info = self._report(self._action, timing)
+            return observation, float(reward[0]), bool(info["cost"]), False, info
 
     def emergency_stop(self) -> None:
         """Stop the car until the next `reset`. Any thread may call it."""
@@ -258,11 +258,13 @@ class JetRacerEnv(gym.Env[Any, Any]):
         assert self._frame is not None
         self.state = np.append(compose(self._frame, measured), measured[3])
 
-    def _report(self, action: Floats | None) -> tuple[Observation, dict[str, Any]]:
+    def _report(
+        self, action: Floats | None, timing: dict[str, Any]
+    ) -> tuple[Observation, dict[str, Any]]:
         states = self.state[None]
         info: dict[str, Any] = {key: int(values[0]) for key, values in self.task.info().items()}
         cost = float(not self.task.is_safe(states)[0])
-        info.update(state=self.state.copy(), cost=cost, overruns=self._overruns)
+        info.update(state=self.state.copy(), cost=cost, overruns=self._overruns, **timing)
         if cost:
             self.emergency_stop()
         if self.view is not None:

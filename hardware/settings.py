@@ -27,6 +27,10 @@ class Options(BaseModel):
 
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
 
+    def __setstate__(self, state: dict[Any, Any]) -> None:
+        # An earlier release's pickle lacks the options that have come since.
+        super().__setstate__({**state, "__dict__": dict(type(self)()) | state["__dict__"]})
+
     @classmethod
     def checked(cls, **options: Any) -> Self:
         """Return the options, in which None stands for the default."""
@@ -78,7 +82,7 @@ class Settings(Options):
     @property
     def if_deaf(self) -> str:
         """The start of the advice for a car that does not move: ROS 2 has two kinds of command."""
-        if self.ros == 1 and not self.stamped:
+        if self.ros == 1 and (self.watchdog or not self.stamped):
             return ""
         option = "the launch file's `stamped`" if self.watchdog else "the option `stamped`"
         return (

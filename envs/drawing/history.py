@@ -66,6 +66,8 @@ class Step:
     widths: Floats | None = None
     truth: Floats | None = None
     """The true state, which only a simulation knows."""
+    overran: bool = False
+    """Whether the action came too late, so that a real plant got another."""
 
 
 @dataclass
@@ -89,15 +91,16 @@ class History:
             self.steps.clear()
             info = {}  # a shield fills its keys at a reset too, though it has decided nothing
         self.age = 0 if proposed is None else self.age + 1
-        executed = np.ravel(info["shield_action"]) if "shield_action" in info else proposed
+        executed = info.get("applied_action", info.get("shield_action", proposed))
         step = Step(
             state,
             proposed,
-            None if executed is None else executed.astype(np.float64),
+            None if executed is None else np.ravel(executed).astype(np.float64),
             info.get("shield_status"),
             bool(info.get("shield_model_miss")),
             unsafe,
             truth=truth,
+            overran="applied_action" in info,
         )
         self.steps.append(step)
         self.counts.update(veto=int(info.get("shield_intervened", 0)), violation=int(unsafe))

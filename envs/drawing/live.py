@@ -70,13 +70,15 @@ class LiveWindow:
         """The names of all the keys that have been pressed, such as "space"."""
         self.frames = 0
         """How many have been drawn."""
-        self._sent, self._spec, self._last = 0, None, None  # type: int, Spec | None, Step | None
+        self._sent = 0
+        self._spec: Spec | None = None
+        self._last: Step | None = None
         self._action, self._heard = np.zeros(2, np.float32), 0.0
         self._outbox: queue.SimpleQueue[bytes] = queue.SimpleQueue()
         self._answered = threading.Event()
-        # In a session of its own, it leaves Ctrl-C to this process, which must stop the plant.
+        # In a group of its own, it leaves Ctrl-C to this process, which must stop the plant.
         self._process = subprocess.Popen(
-            COMMAND, stdin=subprocess.PIPE, stdout=subprocess.PIPE, start_new_session=True
+            COMMAND, stdin=subprocess.PIPE, stdout=subprocess.PIPE, process_group=0
         )
         self._outbox.put(pickle.dumps(list(keys)))
         self._threads = [_in_background(self._write), _in_background(self._read)]

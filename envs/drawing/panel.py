@@ -61,6 +61,8 @@ def draw_status(
         word, colour = step.status, canvas.STATUS_COLOURS[step.status]
         meaning = _MEANINGS[step.status]
         detail = "" if step.status == "passed" else f"Veto: {canvas.formula(overlay.reason)}"
+    if step.overran:
+        word, colour, meaning, detail = "overrun", PINK, "too late, so it was not sent", ""
     # A miss lasts one step, which is too short to read.
     missed = step.missed or (not detail and any(s.missed for s in [*history.steps][-_LINGER:]))
     if missed:

@@ -5,7 +5,7 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from zrls_gym._base.arrays import Bools, Floats
+from zrls_gym._base.arrays import Bools, Floats, Ints
 from zrls_gym.sets.zonotope import Zonotope
 from zrls_gym.spec.expressions import Constraint, Expression, Variable, evaluate, variables
 from zrls_gym.spec.schema import Spec
@@ -14,6 +14,7 @@ Coordinates: TypeAlias = Sequence[Floats | float] | Floats
 """One entry a state. The entries broadcast against each other, so a grid needs no mesh."""
 
 _TILE = 8  # pixels
+_ROWS = np.arange(_TILE)[:, None]
 
 
 class Limit(NamedTuple):
@@ -48,10 +49,12 @@ class Region:
         inside = np.ones(np.broadcast_shapes(*map(np.shape, points)), bool)
         for limit in self.seen_along(axes):
             shape = np.broadcast_shapes(*(np.shape(points[i]) for i in limit.states))
-            is_grid = len(shape) == 2 and min(shape) >= 8 * _TILE
-            inside &= (
-                self._holds_on_grid(limit, points) if is_grid else self._room(limit, points) >= 0
-            )
+            if len(shape) == 2 and min(shape) >= 8 * _TILE:
+                self._cut_by_tiles(
+                    inside, limit, [np.atleast_2d(p) if np.ndim(p) else p for p in points]
+                )
+            else:
+                inside &= self._room(limit, points) >= 0
         return inside
 
     def margins(self, states: Floats) -> Floats:
@@ -89,32 +92,40 @@ class Region:
         with np.errstate(invalid="ignore"):
             return np.asarray(np.fmin(value - limit.low, limit.high - value))
 
-    def _holds_on_grid(self, limit: Limit, points: Coordinates) -> Bools:
-        """Judge each tile of a grid by one point, and only those near the boundary by all.
+    def _cut_by_tiles(self, inside: Bools, limit: Limit, points: Coordinates) -> None:
+        """Clear the points of a grid that fail, judging all tiles but those near the edge by one.
 
         A tile is near if its room is less than the room changes from it to a neighbour. That also
         finds a wall or a gap that is thinner than a tile.
         """
-        grids = np.broadcast_arrays(*points)
-        height, width = grids[0].shape
-        rows, columns = (np.arange(0, size, _TILE) for size in (height, width))
-        coarse = [
-            g[::_TILE, ::_TILE] if np.ndim(p) else p for p, g in zip(points, grids, strict=True)
-        ]
-        room = self._room(limit, coarse)
-        around = np.pad(room, 1, "edge")
-        with np.errstate(invalid="ignore"):
-            shifted = (around[2:, 1:-1], around[:-2, 1:-1], around[1:-1, 2:], around[1:-1, :-2])
-            near = ~(np.abs(room) > sum(np.abs(other - room) for other in shifted))
-        inside = (room >= 0).repeat(_TILE, 1).repeat(_TILE, 0)[:height, :width]
-        down, across = np.nonzero(near)
-        pixels = (
-            np.minimum(rows[down, None] + np.arange(_TILE), height - 1)[:, :, None],
-            np.minimum(columns[across, None] + np.arange(_TILE), width - 1)[:, None, :],
+        room = self._room(
+            limit, [np.asarray(p)[::_TILE, ::_TILE] if np.ndim(p) else p for p in points]
         )
-        fine = [grid[pixels] if np.ndim(p) else p for p, grid in zip(points, grids, strict=True)]
-        inside[pixels] = self._room(limit, fine) >= 0
-        return inside
+        change = np.zeros_like(room)
+        with np.errstate(invalid="ignore"):
+            for total, values in ((change, room), (change.T, room.T)):
+                steps = np.abs(values[1:] - values[:-1])
+                total[1:] += steps
+                total[:-1] += steps
+        down, across = np.nonzero(~(np.abs(room) > change))
+        if not len(down) and room.min() >= 0:
+            return
+        # Only the band of tiles in which some point may fail is touched.
+        tops = np.append(np.flatnonzero((room < 0).any(axis=1)), down)
+        first, last = tops.min(), tops.max() + 1
+        tiles = (room[first:last] >= 0).repeat(_TILE, 1).repeat(_TILE, 0)
+        rows = np.minimum(_TILE * down[:, None, None] + _ROWS, inside.shape[0] - 1)
+        columns = np.minimum(_TILE * across[:, None, None] + _ROWS.T, inside.shape[1] - 1)
+        fine = [_picked(np.asarray(p), rows, columns) if np.ndim(p) else p for p in points]
+        cells = tiles.reshape(-1, _TILE, room.shape[1], _TILE)
+        cells[down - first, :, across] = self._room(limit, fine) >= 0
+        band = inside[_TILE * first : _TILE * last]
+        band &= tiles[: len(band), : band.shape[1]]
 
     def _reader(self, points: Coordinates) -> Callable[[Variable], Floats | float]:
         return lambda variable: points[self.names.index(variable.name)]
+
+
+def _picked(grid: Floats, rows: Ints, columns: Ints) -> Floats:
+    """Return entries of a grid, without spreading it along an axis on which it is constant."""
+    return np.asarray(grid[rows if grid.shape[0] > 1 else 0, columns if grid.shape[1] > 1 else 0])

@@ -65,6 +65,8 @@ class Scene:
         shown = self.safe.seen_along(pair) + self.home.seen_along(pair)
         self.sliced = sorted({i for limit in shown for i in limit.states} - set(pair))
         """The hidden states on whose values the regions in this plane depend."""
+        self._safe_sliced = [i for i in self.sliced if self.safe.seen_along([i])]
+        self._safe_masks: dict[Plot, tuple[bytes, Bools]] = {}
         self._ground, self._ground_key = Plot(self.rect), b""
 
     def label(self, side: int) -> str:
@@ -158,7 +160,11 @@ class Scene:
         for side, count in enumerate((width, height)):
             middles = np.linspace(limits[0, side], limits[1, side], 2 * count + 1)[1::2]
             points[self.pair[side]] = middles[::-1, None] if side else middles[None, :]
-        safe = self.safe.holds(self.pair, points)
+        # A home that depends on the speed changes in every frame, where `safe` seldom does.
+        key = limits.tobytes() + state[self._safe_sliced].tobytes()
+        if self._safe_masks.get(plot, (b"",))[0] != key:
+            self._safe_masks[plot] = key, self.safe.holds(self.pair, points)
+        safe = self._safe_masks[plot][1]
         stripes = (np.arange(width + height) % (9 * SCALE) < SCALE).astype(np.uint8)
         # Each layer overrules those before it, in the order of _GROUND.
         layers = [np.lib.stride_tricks.sliding_window_view(stripes, width)[:height], safe]

@@ -74,6 +74,7 @@ def _in_motion(link: Link, latency: float) -> Iterator[Check]:
     least = _least_speed(link, most)
     if least is None:
         mend = "check the battery, the motor and the encoders, and that nothing holds the car"
+        mend = settings.if_deaf + mend
         yield Check("dead band", False, f"the pose does not move at {most:g} m/s", mend)
         return
     option = f"--min-speed {min(least + 0.02, MAX_DEAD_BAND):.2f}"

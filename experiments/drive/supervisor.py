@@ -139,14 +139,16 @@ class Supervisor(gym.Wrapper[Any, Any, Any, Any]):
         assert self._shield is not None
         car = self.car
         car.come_to_rest()
-        if car.settings.model_error < _SPEED_LOOP:
-            car.settings = car.settings.model_copy(update={"model_error": _SPEED_LOOP})
+        allowed = max(car.settings.model_error, _SPEED_LOOP)
+        car.settings = car.settings.model_copy(update={"model_error": allowed})
+        old, self.env = self.env, (new := self._shield(self.env.env))
+        if not self.counts["restarts"]:
+            wider = f"; to allow for a speed loop, model_error is now {allowed:g}"
             logging.getLogger("zrls_gym").warning(
                 "zrls-gym: the car does not move as the shield's model says, so the shield starts "
-                "afresh; to allow for a motor board with a speed loop, model_error is now %g",
-                _SPEED_LOOP,
+                "afresh%s",
+                wider * (new.filter.spec != old.filter.spec),
             )
-        self.env = self._shield(self.env.env)
         self.counts["restarts"] += 1
         self._misses.clear()
         self._misfits = False

@@ -57,10 +57,6 @@ class EmulatedBridge:
         self.clock_offset = _EPOCH
         yaw_rate = scenario.steering == "yaw_rate"
         self._watchdog = onboard.Watchdog(max_turn=math.inf if yaw_rate else onboard.MAX_STEERING)
-        self._commands = {
-            "/cmd_vel": messages.TWIST_STAMPED if scenario.stamped else messages.TWIST,
-            onboard.COMMAND_TOPIC: messages.TWIST_STAMPED,
-        }
         self._generator = np.random.default_rng(scenario.seed)
         self._events = {
             "payload": scenario.payload_at,
@@ -135,7 +131,9 @@ class EmulatedBridge:
 
     def _obey(self, client: Client, request: Message) -> None:
         operation, topic = request["op"], request["topic"]
-        if operation == "advertise" and self._is_type(request["type"], self._commands[topic]):
+        driver = messages.TWIST_STAMPED if self.scenario.stamped else messages.TWIST
+        commands = {"/cmd_vel": driver, onboard.COMMAND_TOPIC: messages.TWIST_STAMPED}
+        if operation == "advertise" and self._is_type(request["type"], commands[topic]):
             client.connected_at.setdefault(topic, self.car.time + FIRST_PUBLISH_DELAY)
         elif operation == "publish" and topic in client.connected_at and not self._is_dropped():
             client.held[topic] = request["msg"]

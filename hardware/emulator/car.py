@@ -60,12 +60,15 @@ class Scenario(Options):
 class EmulatedCar:
     """A bicycle model with a real car's faults. No wall halts it: contacts are counted."""
 
+    gyro_works = True
+    _servo_angle = _integral = _push = 0.0
+
     def __init__(self, layout: Layout, scenario: Scenario) -> None:
         self._arena, self._scenario = layout.arena, scenario
         self.state = np.append(layout.start, 0.0)
         """The true (x, y, heading, speed) in the arena."""
         self.wheel_angle = 0.0
-        self.encoders_work = self.motor_works = self.gyro_works = True
+        self.encoders_work = self.motor_works = True
         self.ticks = 0
         self.payload = 0.0
         self.command = STOP
@@ -84,7 +87,6 @@ class EmulatedCar:
         """The rear axle's (x, y, heading) by dead reckoning, which starts from zero."""
         self._misplaced = 0j
         self._commanded_at = 0.0
-        self._servo_angle = self._integral = self._push = 0.0
 
     @property
     def time(self) -> float:

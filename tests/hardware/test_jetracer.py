@@ -2,6 +2,7 @@
 
 import json
 import math
+import pickle
 import re
 from pathlib import Path
 
@@ -15,6 +16,7 @@ from zrls_gym.envs.goal_task import GoalTask
 from zrls_gym.hardware.errors import HardwareError
 from zrls_gym.hardware.layout import load_layout
 from zrls_gym.hardware.messages import read_time
+from zrls_gym.hardware.settings import Settings
 
 JETRACER = "zrls_gym/JetRacer-v0"
 MOCAP = {"pose_type": "mocap", "pose_topic": "/mocap"}
@@ -287,6 +289,12 @@ def test_the_shield_is_ready_before_the_car_is_dialled():
         assert env.unwrapped.link is None
         assert env.guarantee == "empirical"
         assert gym.make(env.spec).unwrapped.settings == env.unwrapped.settings
+
+
+def test_options_that_an_earlier_release_pickled_get_the_newer_ones_defaults():
+    old = Settings(max_speed=0.3)
+    del old.__dict__["stamped"], old.__dict__["model_error"]
+    assert dict(pickle.loads(pickle.dumps(old))) == dict(Settings(max_speed=0.3))
 
 
 def test_it_draws_the_cars_view(simulated):

@@ -121,6 +121,19 @@ def test_an_agent_from_simulation_is_the_start(car, train):
     assert 0 < np.abs(np.subtract(before, after)).max() < 0.1 < np.std(before)
 
 
+def test_version_1_of_the_cars_file_is_resumed_without_its_emulated_fault(tmp_path):
+    (tmp_path / training.CAR_FILE).write_text(
+        """{"format": "zrls-gym jetracer", "version": 1, "url": null, "simulated_time": true,
+        "arena": {"size": [3, 2]}, "options": {"max_speed": 0.3, "slip": 0, "stall_at": 5},
+        "spec": null}"""
+    )
+    same = training.Flags(None, False, False, None, None, None)
+    emulated = training.chosen_car({}, tmp_path, same)
+    assert (emulated.simulated_time, emulated.options) == (True, {"max_speed": 0.3, "slip": 0})
+    real = training.chosen_car({}, tmp_path, same._replace(url=URL))
+    assert (real.url, real.options, real.arena) == (URL, {"max_speed": 0.3}, {"size": [3, 2]})
+
+
 def test_an_agent_that_circles_is_unwound_before_the_heading_overflows(car):
     bridge = car(arena=OPEN_FLOOR)
     plant = Supervisor(gym.make("zrls_gym/JetRacer-v0", url=URL, arena=OPEN_FLOOR, max_speed=1.0))
