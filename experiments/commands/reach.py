@@ -68,7 +68,7 @@ def command(
     checked = spec_for(log or [], spec)
     reading = {"time": time, "dt": dt, "keep_jumps": keep_jumps, "hold_inputs": hold_inputs}
     data = as_steps(log, checked, columns=column or (), **reading) if log else None
-    origin = _box("--start", start, checked.states, data and evidence.start_box(data))
+    origin = _box("--start", start, checked.states, evidence.start_box(checked, data))
     given = _box("--input", inputs, checked.inputs, data and evidence.input_box(data))
     sets = compute(checked, origin, [given] * steps, data)
     if plot:

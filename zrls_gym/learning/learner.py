@@ -17,9 +17,11 @@ from zrls_gym.learning.calibrated.predictor import Calibrated
 from zrls_gym.learning.joint.saved import describe_episode, fill_episode
 from zrls_gym.learning.joint.update import Joint
 from zrls_gym.learning.predictor import MISSED, Predictor, loaded_set
+from zrls_gym.learning.set_tube import resting, set_tube
 from zrls_gym.models import model_file
 from zrls_gym.reach import tube
 from zrls_gym.reach.program import compile_spec, get_feedback, rest_action, set_feedback
+from zrls_gym.sets.arguments import as_set
 from zrls_gym.sets.zonotope import Zonotope
 from zrls_gym.spec.schema import SpecLike, load_spec
 from zrls_gym.spec.timing import SINGLE_PRECISION
@@ -112,14 +114,22 @@ class Learner:
         unknowns = self._unknowns()
         return {name: unknowns[name] for name in self.spec.parameters}
 
-    def reset(self, state: ArrayLike) -> None:
+    def reset(self, state: ArrayLike | Zonotope) -> None:
         """Start an episode at `state`, as if the plant had been at rest there.
 
-        A state that is given here or to `observe` leaves out the hidden ones.
+        A `Zonotope` stands for the box around it. A state that is given here or to `observe` leaves out the hidden ones.
 
         The model stays, unless the spec says `on_reset = "forget"`. If `state` is in float32, the
         episode's measurements count as rounded to that.
         """
+        if isinstance(state, Zonotope):
+            self.reset(state.center)
+            sides = np.zeros(len(self.spec.states))
+            sides[~np.isin(self.spec.states, list(self.spec.hidden))] = np.abs(
+                state.generators
+            ).sum(1)
+            self.spread += tube.with_lags(self.program, sides, 0.0 * self.rest)
+            return
         checked, variables = self.checked_state(state), self.program.variables
         variables["rounding"] = SINGLE_PRECISION * (np.asarray(state).dtype == np.float32)
         unseen = variables["rounding"][0] * np.abs(checked)
@@ -161,15 +171,27 @@ class Learner:
             state = np.asarray(state)[spec.kept]
         return sized("state", finite("state", state), (len(spec.states),))
 
-    def tube(self, actions: Sequence[ArrayLike], steps: int | None = None) -> list[Zonotope]:
+    def tube(
+        self,
+        actions: Sequence[ArrayLike | Zonotope],
+        steps: int | None = None,
+        start: ArrayLike | Zonotope | None = None,
+    ) -> list[Zonotope]:
         """Return sets that hold the next states, under `actions` and then the fallback.
 
         There are `steps` of them (by default one an action), or fewer if one has no enclosure.
+        An action may be a `Zonotope`. So may `start`, which replaces the latest state, as if the
+        plant had been at rest there.
         """
-        sets = self.unroll(
-            self.model, self.point, actions, len(actions) if steps is None else steps
-        )
-        return list(sets)
+        count = len(actions) if steps is None else steps
+        known = [action for action in actions if not isinstance(action, Zonotope)]
+        if start is None and len(known) == len(actions):
+            return list(self.unroll(self.model, self.point, known, count))
+        origin = Zonotope(self.point, np.diag(self.spread))
+        if start is not None:
+            origin = resting(self.program, as_set("start", start, len(self.spec.states)), self.rest)
+        inputs = [as_set("action", action, len(self.low)) for action in actions]
+        return list(set_tube(self.predictor, origin, inputs, count))
 
     def unroll(
         self,

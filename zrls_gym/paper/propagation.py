@@ -6,9 +6,10 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from zrls_gym._base.arrays import Floats, bound, finite, shaped
+from zrls_gym._base.arrays import Floats, bound
 from zrls_gym._base.errors import InputError
 from zrls_gym.paper.transitions import Transitions, density_and_slopes
+from zrls_gym.sets.arguments import as_set as as_set
 from zrls_gym.sets.zonotope import Zonotope
 
 InputSets = Sequence[Zonotope | ArrayLike] | Floats
@@ -85,14 +86,6 @@ def lipschitz_gap(data: Transitions, delta: float | None, lipschitz: ArrayLike |
 def centered_box(radius: Floats) -> Zonotope:
     """Return the box of these half-widths about zero."""
     return Zonotope(np.zeros(len(radius)), np.diag(radius))
-
-
-def as_set(name: str, value: Zonotope | ArrayLike, dimension: int | None) -> Zonotope:
-    """Return a zonotope of this dimension, given one or a point."""
-    if not isinstance(value, Zonotope):
-        return Zonotope(shaped(name, np.atleast_1d(finite(name, value)), (dimension,)), [])
-    shaped(f"the center of {name}", value.center, (dimension,))
-    return value
 
 
 def input_sets(inputs: InputSets, dimension: int) -> list[Zonotope]:

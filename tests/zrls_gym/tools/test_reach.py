@@ -182,9 +182,30 @@ def test_a_calibrated_learner_takes_sets_too():
     for action, state in zip(actions, states[1:], strict=True):
         learner.observe(action, state)
     start = Zonotope(states[-1], 0.1 * np.eye(2))
-    *_, last = set_tube.set_tube(learner.predictor, start, [UNIT] * 5, 5)
+    last = learner.tube([UNIT] * 5, start=start)[-1]
     exact = reach_known_linear(np.hstack([A, B]), start, [UNIT] * 5, Zonotope([0, 0], []))[-1]
     assert widths(last) == pytest.approx(widths(exact), rel=0.2)
+
+
+def test_a_learner_starts_in_a_set_and_goes_on_under_its_fallback():
+    learner = Learner(scalar_spec({"u": [1, 1]}, 0.0, fallback={"u": "-0.5*x"}))
+    learner.reset(Zonotope.box([1], [3]))
+    ends = [region.bounds() for region in learner.tube([UNIT], 2)]
+    assert np.ravel(ends) == pytest.approx([0, 4, 0, 2])
+
+
+def test_a_plant_with_equations_and_a_hidden_state_is_learned_too(tmp_path):
+    model = {"x": {"rate": "v", "noise": 1e-5}, "v": {"rate": "(u - v)/M", "noise": 1e-5}}
+    spec = BARE | {"dt": 0.1, "parameters": {"M": [1.7, 2.2]}, "model": model}
+    spec |= {"hidden": {"v": [-0.01, 0.01]}}
+    step = expm(0.1 * np.array([[0, 1, 0], [0, -0.5, 0.5], [0, 0, 0]]))[:2]
+    states, actions = [np.zeros(2)], np.repeat([1.0, -1, 1], 15)[:, None]
+    for action in actions:
+        states.append(step @ np.append(states[-1], action))
+    sets = reachable_sets(spec, None, actions, data=(np.array(states)[:, :1], actions))
+    assert all(map(Zonotope.contains, sets, states[1:]))
+    assert widths(sets[-1])[0] < widths(reachable_sets(spec, sets.start, actions)[-1])[0] / 2
+    assert len(sets.plot(tmp_path / "sets.png").axes) == 4
 
 
 @pytest.fixture

@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from zrls_gym._base.arrays import Bools, Floats
-from zrls_gym.learning.fitting.steps import Steps, longest_lag
+from zrls_gym.learning.fitting.steps import Steps
 from zrls_gym.sets.zonotope import Zonotope
 from zrls_gym.spec.schema import Spec
 
@@ -14,10 +14,21 @@ _MOST_RUNS, _MOST_TRIED = 100, 1000
 _BEYOND = 0.25  # of the data's range: how far past it a set may lie without a note
 
 
-def start_box(data: Steps) -> tuple[Floats, Floats]:
-    """Return the corners of the box around the first state of each episode."""
+def with_hidden(spec: Spec, data: Steps) -> Steps:
+    """Return the steps with a column of NaN for each hidden state."""
+    states = np.full((len(data.states), len(spec.states)), np.nan)
+    states[:, ~np.isin(spec.states, list(spec.hidden))] = data.states
+    return data._replace(states=states)
+
+
+def start_box(spec: Spec, data: Steps | None) -> tuple[Floats, Floats]:
+    """Return the box around each episode's first state, and hidden states' ranges. Else NaN."""
+    ends = np.transpose([spec.hidden.get(name, (np.nan, np.nan)) for name in spec.states])
+    if data is None:
+        return ends[0], ends[1]
     firsts = np.searchsorted(data.time, data.episodes or [0.0]).clip(max=len(data.time) - 1)
-    return data.states[firsts].min(axis=0), data.states[firsts].max(axis=0)
+    states = with_hidden(spec, data).states[firsts]
+    return np.fmin(ends[0], states.min(axis=0)), np.fmax(ends[1], states.max(axis=0))
 
 
 def input_box(data: Steps) -> tuple[Floats, Floats]:
@@ -25,14 +36,14 @@ def input_box(data: Steps) -> tuple[Floats, Floats]:
     return data.inputs[data.joined].min(axis=0), data.inputs[data.joined].max(axis=0)
 
 
-def runs_from(spec: Spec, data: Steps, start: Zonotope, inputs: Sequence[Zonotope]) -> list[Floats]:
+def runs_from(data: Steps, start: Zonotope, inputs: Sequence[Zonotope], lags: bool) -> list[Floats]:
     """Return stretches of states that begin in `start`, for as long as their inputs are allowed.
 
-    With `prev` or a delay the past matters too, so only an unbroken stretch's beginning will do.
+    With `lags` the past matters too, so only an unbroken stretch's beginning will do.
     """
     ends = np.array([given.bounds() for given in inputs])
     begins = np.flatnonzero(_in_box(data.states[:-1], *start.bounds()) & data.joined)
-    if longest_lag(spec):
+    if lags:
         begins = np.intersect1d(begins, [first for first, _ in data.stretches()])
     runs: list[Floats] = []
     for first in begins[:: 1 + len(begins) // _MOST_TRIED]:
@@ -68,10 +79,9 @@ def remarks(
         error -= angles * math.tau * np.rint(error / math.tau)
         left += not _in_box(error, -radii[: len(error)], radii[: len(error)]).all()
     if left:
-        cause = "they did not start at rest" if longest_lag(spec) else "the plant has changed since"
         yield (
             f"warning: {left} of {len(runs)} logged runs from the start set leave the bounds: "
-            f"the spec is wrong, or {cause}"
+            "the spec is wrong, the plant has changed since, or they did not start at rest"
         )
     elif runs:
         yield f"logged runs from the start set, all within the bounds: {len(runs)}"

@@ -35,7 +35,8 @@ def why_so_wide(
     path = list(central(middle, commands, doubt=_FAINT))
     linear = half_widths(central(start, inputs, doubt=0.0)) + half_widths(path) / _FAINT
     first = start.project(range(len(names)))
-    size = np.abs(first.center) if data is None else np.ptp(data.states, axis=0) / 2
+    logged = np.full(len(names), np.nan) if data is None else np.ptp(data.states, axis=0) / 2
+    size = np.where(np.isnan(logged), np.abs(first.center), logged)
     travel = np.ptp([region.center for region in (first, *path)], axis=0)
     limit = np.minimum(_BLOWN * (linear + size + travel) + 1e-9, 1e100)
 
@@ -69,12 +70,12 @@ def why_so_wide(
 
 def _central(predictor: Predictor) -> Predictor:
     """Return a predictor that is sure of the one model in the middle of this one's set."""
-    model = copy.deepcopy(predictor.bounded)
-    boxes = model.coefficients
+    central = predictor._replace(model=copy.deepcopy(predictor.model))
+    boxes = central.bounded.coefficients
     middle = boxes["center"].clip(boxes["low"], boxes["high"])
-    set_box(model, middle, middle)
+    set_box(central.bounded, middle, middle)
     boxes["drift"] = 0.0
-    return predictor._replace(model=model)
+    return central
 
 
 def _half_widths(sets: Iterable[Zonotope], steps: int, size: int) -> Floats:
@@ -90,6 +91,6 @@ def _least_known(learner: Learner, state: int) -> str:
     name = learner.spec.states[state]
     ranges = {term: ends for term, ends in learner.intervals()[name].items() if ends[0] < ends[1]}
     if not ranges:
-        return ""
+        return f" in {', '.join(learner.parameters)}" if learner.parameters else ""
     term, (low, high) = max(ranges.items(), key=lambda item: item[1][1] - item[1][0])
     return f", as in the coefficient of {term!r} for {name}, from {low:.3g} to {high:.3g}"

@@ -34,16 +34,17 @@ def learned(spec: Spec, data: Steps | None) -> tuple[Learner, list[str]]:
         bounds = ", ".join(f"{state} ±{spec.noise(state):.3g}" for state in silent)
         notes.append(f"the sets are estimates, not guarantees, with noise from the data: {bounds}")
     # A break in the log is no reset of the plant. `Replay` knows where to forget.
-    learner, run = Learner(changed(spec, on_reset="keep")), Replay(spec, data, 1)
+    learner, run = Learner(changed(spec, on_reset="keep")), Replay(spec.observed, data, 1)
     if len(silent) < len(spec.states):
         run.run(ShieldMethod(learner))
     for state in silent:
         _estimate(learner, state, data)
-    missed = (np.abs(run.error) > run.half_width * (1 + 1e-9)) & ~np.isin(spec.states, silent)
+    seen = np.array(spec.observed.states)
+    missed = (np.abs(run.error) > run.half_width * (1 + 1e-9)) & ~np.isin(seen, silent)
     if missed.any():
         notes.append(
             f"warning: the data contradict the spec: "
-            f"{', '.join(np.array(spec.states)[missed.any(axis=0)])} left the predicted set in "
+            f"{', '.join(seen[missed.any(axis=0)])} left the predicted set in "
             f"{missed.any(axis=1).sum():,} of {run.scored[0]:,} steps, so these sets promise "
             "nothing; raise noise, drift or the ranges, or leave noise out to have it estimated"
         )

@@ -36,7 +36,7 @@ class ReachableSets(list[Zonotope]):
     start: Zonotope
     """R₀."""
     data: Steps | None
-    """The steps that were learned."""
+    """The steps that were learned. Hidden states are NaN."""
     runs: list[Floats]
     """The stretches of the data that begin in `start`, for as long as their inputs are allowed."""
     useful: int
@@ -112,7 +112,7 @@ def compute(
 ) -> ReachableSets:
     """`reachable_sets` for a log that is already read, with its warnings only in `notes`."""
     if start is None:
-        start = Zonotope.box(*evidence.start_box(_needed(data, "start")))
+        start = Zonotope.box(*evidence.start_box(spec, _needed(data, "start")))
     if isinstance(inputs, int | np.integer):
         whole_number("inputs, as a number of steps,", inputs, 1, MAX_STEPS)
         inputs = [Zonotope.box(*evidence.input_box(_needed(data, "inputs")))] * inputs
@@ -121,6 +121,7 @@ def compute(
 
     learner, notes = learned(spec, data)
     spec, notes = learner.spec, [*(data.notes if data else ()), *notes]
+    data = data and evidence.with_hidden(spec, data)
     resting_start = resting(learner.program, origin, learner.rest)
     sets = ReachableSets(set_tube(learner.predictor, resting_start, given, len(given)))
     useful, why = why_so_wide(learner, resting_start, given, sets, data)
@@ -129,7 +130,9 @@ def compute(
     sets.spec, sets.start, sets.data, sets.runs = spec, origin, data, []
     sets.useful = useful
     if data is not None:
-        sets.runs = evidence.runs_from(spec, data, origin, given[: len(sets)])
+        sets.runs = evidence.runs_from(
+            data, origin, given[: len(sets)], learner.program.warm_up > 0
+        )
         notes += evidence.remarks(spec, data, origin, given, sets, sets.runs)
     sets.notes = notes + [f"warning: {why}"] * bool(why)
     return sets
