@@ -117,7 +117,8 @@ class Learner:
     def reset(self, state: ArrayLike | Zonotope) -> None:
         """Start an episode at `state`, as if the plant had been at rest there.
 
-        A `Zonotope` stands for the box around it. A state that is given here or to `observe` leaves out the hidden ones.
+        A `Zonotope` stands for the box around it. A state that is given here or to `observe` leaves
+        out the hidden ones.
 
         The model stays, unless the spec says `on_reset = "forget"`. If `state` is in float32, the
         episode's measurements count as rounded to that.

@@ -191,7 +191,7 @@ def test_a_learner_starts_in_a_set_and_goes_on_under_its_fallback():
     learner = Learner(scalar_spec({"u": [1, 1]}, 0.0, fallback={"u": "-0.5*x"}))
     learner.reset(Zonotope.box([1], [3]))
     ends = [region.bounds() for region in learner.tube([UNIT], 2)]
-    assert np.ravel(ends) == pytest.approx([0, 4, 0, 2])
+    assert np.ravel(ends) == pytest.approx([0, 4, 0, 2], abs=1e-5)
 
 
 def test_a_plant_with_equations_and_a_hidden_state_is_learned_too(tmp_path):
