@@ -1,7 +1,6 @@
 """The shield for any control loop: states and actions in, actions out, and no Gymnasium."""
 
 import copy
-import pkgutil
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, Literal, NamedTuple, Self
@@ -13,6 +12,7 @@ from zrls_gym._base.arrays import Bools, Floats, copy_arrays, fill, shaped, size
 from zrls_gym._base.errors import InputError, SpecError, suggest
 from zrls_gym._base.files import PathLike
 from zrls_gym._base.jit import preparing
+from zrls_gym._compat.states import STATE_VERSION, current
 from zrls_gym.learning.learner import Learner
 from zrls_gym.learning.predictor import MISSED, loaded_set
 from zrls_gym.models import model_file
@@ -135,11 +135,14 @@ class SafetyFilter:
     def __getstate__(self) -> dict[str, Any]:
         arrays = (*_CONNECTIONS, "engine", "actions", "plans")
         state = {key: value for key, value in vars(self).items() if key not in arrays}
-        return {**state, "version": 1, "engine": self.engine.describe(self.learner.spec)}
+        return {
+            **state,
+            "version": STATE_VERSION,
+            "engine": self.engine.describe(self.learner.spec),
+        }
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        if "version" not in state:
-            state = pkgutil.resolve_name("zrls_gym._compat.pickles:filter_state")(state)
+        state = current(state, "filter_state")
         vars(self).update({key: value for key, value in state.items() if key != "version"})
         self._build(searches=True)
         self.engine.fill(self.learner, state["engine"])

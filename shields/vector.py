@@ -12,6 +12,14 @@ from zrls_gym._base.arrays import Bools, Floats, Ints, finite
 from zrls_gym._base.files import PathLike
 from zrls_gym.shields.adapters.actions import ActionMap, map_actions
 from zrls_gym.shields.adapters.inspection import own_masks, own_method
+from zrls_gym.shields.adapters.options import (
+    TOTALS,
+    Seeding,
+    join_step,
+    make_filter,
+    resolve_spec,
+    split_step,
+)
 from zrls_gym.shields.adapters.penalty import (
     AIM,
     AdaptivePenalty,
@@ -23,14 +31,6 @@ from zrls_gym.shields.adapters.states import StateReader, StateSource
 from zrls_gym.shields.adapters.tensors import device_of, to_arrays, to_device
 from zrls_gym.shields.batch import FilterBatch
 from zrls_gym.shields.filter import PASSED, STATUSES, UNCERTIFIED
-from zrls_gym.shields.options import (
-    TOTALS,
-    Seeding,
-    join_step,
-    make_filter,
-    resolve_spec,
-    split_step,
-)
 from zrls_gym.shields.safety_filter import SafetyFilter
 from zrls_gym.spec.schema import SpecLike
 

@@ -14,6 +14,14 @@ from zrls_gym._base.files import PathLike
 from zrls_gym.sets.zonotope import Zonotope
 from zrls_gym.shields.adapters.actions import ActionMap, map_actions
 from zrls_gym.shields.adapters.inspection import own_masks, own_method
+from zrls_gym.shields.adapters.options import (
+    TOTALS,
+    Seeding,
+    join_step,
+    make_filter,
+    resolve_spec,
+    split_step,
+)
 from zrls_gym.shields.adapters.penalty import (
     AIM,
     AdaptivePenalty,
@@ -22,14 +30,6 @@ from zrls_gym.shields.adapters.penalty import (
     with_penalty,
 )
 from zrls_gym.shields.adapters.states import StateReader, StateSource, recordable
-from zrls_gym.shields.options import (
-    TOTALS,
-    Seeding,
-    join_step,
-    make_filter,
-    resolve_spec,
-    split_step,
-)
 from zrls_gym.spec.schema import SpecLike
 
 # Drawing lives with the envs. Like an env's entry point, it is loaded only if it is wanted.

@@ -34,7 +34,8 @@ class Painter:
     ) -> NDArray[np.uint8]:
         """Return the picture of the latest step."""
         scene = self._scene_of(pair)
-        overlay = shield and read_shield(shield, scene.safe, scene.home, history.steps[-1])
+        step = history.steps[-1]
+        overlay = read_shield(shield, scene.safe, scene.home, step) if shield else None
         return self.draw(history, overlay, pair, with_panel)
 
     def draw(

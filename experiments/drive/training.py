@@ -213,7 +213,7 @@ def _open(
     """Return the shielded car, not yet connected, and what tells the emulator's truth."""
     faults = Scenario.model_fields.keys() - hardware.Settings.model_fields.keys()
     # An agent's network and its trainer take their time between a state and its command.
-    wired = {"agent_time": hardware.FRAME_TIME} | {
+    wired: dict[str, Any] = {"agent_time": hardware.FRAME_TIME} | {
         key: value for key, value in car.options.items() if car.url or key not in faults
     }
     hardware.Settings.checked(**wired)
@@ -242,7 +242,7 @@ def _prepare(agent: "Agent", start: Path | None) -> None:
     from zrls_gym.sb3.agents import load_agent
 
     if isinstance(agent, SAC):
-        agent.train_freq = TrainFreq(ROLLOUT, TrainFrequencyUnit.STEP)
+        agent.train_freq = TrainFreq(ROLLOUT, TrainFrequencyUnit.STEP)  # type: ignore[assignment]
     if start is not None:
         load_agent(start / runs.AGENT_FILE, agent, weights_only=True)
 

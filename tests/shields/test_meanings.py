@@ -149,6 +149,13 @@ def test_a_pickle_holds_no_kernel_tuple_and_decides_as_the_original(keys, kind):
     assert slide(twin, 0.1, pushes[:40], x) == slide(shield, 0.1, pushes[:40], x)
 
 
+def test_a_pickle_of_a_later_release_is_refused():
+    shield = SafetyFilter(slider(), [-1], [1])
+    for pickled in (shield, shield.learner):
+        with pytest.raises(InputError, match="upgrade"):
+            pickled.__setstate__(pickled.__getstate__() | {"version": 2})
+
+
 def test_an_episode_that_starts_where_home_does_not_serve_is_named():
     spec = slider(home=["abs(x) <= 0.05"], fallback={"u": "-5*x"}, horizon=5)
     shield = SafetyFilter(spec, [-1], [1])

@@ -89,6 +89,7 @@ MODULES: dict[str, str | None] = {
     "reach.spread": "learning.calibrated.errors",
     "shields.assembly": "shields.filter",
     "shields.horizon": "shields.black_box.horizon",
+    "shields.options": "shields.adapters.options",
     "shields.station": "shields.stepping",
     "shields.unsure": "shields.decision",
     "experiments.drive.progress": None,

@@ -1,7 +1,6 @@
 """The set of models of one plant, learned from its steps, and the tubes that follow from it."""
 
 import copy
-import pkgutil
 from collections.abc import Iterator, Sequence
 from typing import Any, Self
 
@@ -12,6 +11,7 @@ from zrls_gym._base.arrays import Floats, copy_arrays, filled, finite, shaped, s
 from zrls_gym._base.errors import InputError
 from zrls_gym._base.files import PathLike
 from zrls_gym._base.rounding import ROUNDING
+from zrls_gym._compat.states import STATE_VERSION, current
 from zrls_gym.learning.bounded.update import Bounded
 from zrls_gym.learning.calibrated.predictor import Calibrated
 from zrls_gym.learning.joint.saved import describe_episode, fill_episode
@@ -72,7 +72,7 @@ class Learner:
 
     def __getstate__(self) -> dict[str, Any]:
         return {
-            "version": 1,
+            "version": STATE_VERSION,
             "spec": self.spec.to_dict(),
             "model": self.predictor.describe(self.spec),
             "feedback": get_feedback(self.program) if self.spec.uses_lqr else None,
@@ -82,8 +82,7 @@ class Learner:
         }
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        if "version" not in state:
-            state = pkgutil.resolve_name("zrls_gym._compat.pickles:learner_state")(state)
+        state = current(state, "learner_state")
         Learner.__init__(self, state["spec"], state["low"], state["high"])
         self.predictor.fill(self.spec, state["model"])
         self.program.variables["rounding"] = state["rounding"]
