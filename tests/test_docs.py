@@ -33,7 +33,16 @@ def test_docstring_examples(name):
 
 
 @pytest.mark.parametrize(
-    "name", ["README", "docs/shield", "docs/training", "docs/check", "docs/tutorial", "docs/envs"]
+    "name",
+    [
+        "README",
+        "docs/shield",
+        "docs/training",
+        "docs/check",
+        "docs/tutorial",
+        "docs/physics",
+        "docs/envs",
+    ],
 )
 def test_the_python_of_a_page_runs(name, tmp_path, monkeypatch):
     (tmp_path / "docs").symlink_to(ROOT / "docs")

@@ -21,3 +21,12 @@ def test_the_promise_holds_where_the_same_policies_break_limits_without_the_shie
 def test_these_seeds_draw_every_key():
     drawn = {feature for seed in SEEDS for feature in specs.draw(seed).features}
     assert drawn >= {feature.__name__ for feature in specs.FEATURES}
+
+
+def test_the_promise_holds_with_rates_parameters_and_hidden_states():
+    outcomes = [
+        trial.run(specs.draw(seed), seed) for seed in range(specs.EQUATIONS, specs.EQUATIONS + 6)
+    ]
+    assert [each.faults for each in outcomes] == [{}] * 6
+    proven = [each for each in outcomes if each.proven and each.violates_unshielded]
+    assert {"hidden", "parameters"} <= {feature for each in proven for feature in each.features}

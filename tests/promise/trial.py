@@ -14,6 +14,9 @@ import zrls_gym
 from tests.promise.homes import Home
 from tests.promise.plant import Plant, wrap
 
+# Of the home alone: here the integrator's step is the plant, so it has no error to cover.
+from zrls_gym.reach.homes.checking import check
+
 POLICIES = ("highest", "lowest", "switching", "pumping")
 """One for each episode."""
 STEPS = 70
@@ -128,7 +131,7 @@ def run(case, seed, shield_spec=None):
         env = zrls_gym.Shield(PlantEnv(case), spec, **case.options)
         outcome.home = env.home_status
         if outcome.home == "claimed":
-            outcome.home = zrls_gym.check(spec, case.low, case.high).home
+            outcome.home = check(spec, case.low, case.high).home
         outcome.proven = outcome.home == "verified" and env.guarantee == "proven"
         home = None
         if outcome.proven:
@@ -142,7 +145,7 @@ def run(case, seed, shield_spec=None):
             if escape:
                 outcome.faults["false home"] = escape
             if spec["home"] == "auto":
-                pasted = zrls_gym.check(settled, case.low, case.high)
+                pasted = check(settled, case.low, case.high)
                 if pasted.home != "verified":
                     outcome.faults["found home not verified"] = pasted.reason
         _drive(env, home, seed, outcome)
