@@ -17,6 +17,7 @@ if TYPE_CHECKING:
 
 NEWS = MISSED | VIOLATED | HELD | BLIND | ASTRAY | BLOWN
 """The flags of a step after which the user may need to be told something."""
+_VASTLY = 1e3
 # One cause often shows as several, so the first is enough.
 _TROUBLES = {"noise", "blind", "held", "blown"}
 
@@ -49,7 +50,7 @@ def advise(shield: SafetyFilter) -> None:
             "there, so nothing is promised until one does. Start nearer home, enlarge `home`, or "
             "lengthen `horizon`. zrls check says how much of `safe` is served",
         )
-    if flags & BLOWN:
+    if flags & BLOWN or (flags & (BLIND | HELD) and _has_blown_up(shield)):
         say(
             shield,
             "blown",
@@ -78,6 +79,15 @@ def advise(shield: SafetyFilter) -> None:
             "held",
             f"the shield has held the plant to its fallback for {LONG_HOLD} steps. {cause}",
         )
+
+
+def _has_blown_up(shield: SafetyFilter) -> bool:
+    """Say whether a hidden state's set is vastly wider than at a reset."""
+    spec, spread = shield.spec, shield.learner.spread
+    ranges = spec.hidden.items()
+    return any(
+        spread[spec.states.index(s)] > _VASTLY * (1 + high - low) for s, (low, high) in ranges
+    )
 
 
 def _why_noisy(shield: SafetyFilter, state: str) -> str:

@@ -9,7 +9,7 @@ from gymnasium.utils.env_checker import check_env
 
 import zrls_gym
 from tests.shields.physics.plants import CRANE, ENCODERS, MOTOR, POLE, Solved
-from zrls_gym import InputError, SafetyFilter, Shield, SpecError, VectorShield
+from zrls_gym import InputError, SafetyFilter, Shield, ShieldWarning, SpecError, VectorShield
 
 NARROW = {"M": [0.95, 1.05], "m": [0.19, 0.21], "length": [0.57, 0.63]}
 PUSHED = {
@@ -63,7 +63,7 @@ def test_check_estimates_the_integrators_error():
         check(1e-3, "u - 40*x")
 
 
-def test_ranges_too_wide_to_track_are_refused_by_check():
+def test_ranges_too_wide_to_track_are_refused_by_check_and_reported_by_a_shield():
     model = {
         "winding": {"rate": "R*current/10 - winding/(inner*outer)", "noise": 0.1},
         "case": {"rate": "winding/1e9 - case", "noise": 1e-2},
@@ -71,6 +71,10 @@ def test_ranges_too_wide_to_track_are_refused_by_check():
     spec = MOTOR | {"parameters": WIDE, "model": model, "home": [], "dt": 0.2, "horizon": 3}
     with pytest.raises(SpecError, match=r"the set of winding grows without end: .* that of '"):
         zrls_gym.check(spec, 0, 12)
+    env = Shield(physics(spec, low=0, high=12))
+    env.reset(seed=0)
+    with pytest.warns(ShieldWarning, match="has grown without end.* is the widest"):
+        [env.step([5.0]) for _ in range(200)]
 
 
 def test_the_env_solves_the_equations():
