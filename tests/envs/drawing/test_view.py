@@ -234,7 +234,7 @@ def test_true_values_are_drawn_only_on_the_plants_own_terms(drawn):
         model.update(terms={**model["terms"], "1": [-1, 1]}, drift=0)
     env = Shield(plant, spec)
     env.reset(seed=0), env.step([0.0])
-    bars = env.render()[378:, 850:]
+    bars = env.render()[378:, 770:]
     assert (bars == canvas.INK).all(axis=-1).any() == drawn
 
 

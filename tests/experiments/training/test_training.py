@@ -250,6 +250,7 @@ def test_a_signal_leaves_a_usable_run_that_resumes(number, tmp_path, monkeypatch
     out = tmp_path / "my run"
     small = ["--set=copies=4", "--set=n_steps=100", "--set=batch_size=400", "--episodes=1"]
     before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    rays = signal.signal(signal.SIGTERM, signal.SIG_DFL)  # a test with Ray leaves its handler
     try:
         with monkeypatch.context() as patch:
             patch.setattr(TrainingEnv, "step_wait", interrupted)
@@ -257,6 +258,7 @@ def test_a_signal_leaves_a_usable_run_that_resumes(number, tmp_path, monkeypatch
         assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
     finally:
         signal.signal(signal.SIGINT, before)
+        signal.signal(signal.SIGTERM, rays)
     assert f"zrls train --resume '{out}'" in capsys.readouterr().err
     stopped, log = load_run(out), read_log(out)
     assert (stopped.record.steps_done, stopped.record.evaluation, len(log)) == (1204, None, 4)
