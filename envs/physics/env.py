@@ -84,7 +84,9 @@ class PhysicsEnv(gym.Env[Floats, Any]):
         self._bounds = np.array(
             [np.minimum(self._bounds, self._draws)[0], np.maximum(self._bounds, self._draws)[1]]
         )
-        self._first = self._unknowns = np.random.default_rng(plant_seed).uniform(*self._draws)
+        self._first = self._unknowns = np.random.default_rng(plant_seed).uniform(
+            self._draws[0], self._draws[1]
+        )
         plain = {"home": [], "escapes": [], "fallback": dict.fromkeys(own.inputs, 0)}
         finer = load_spec({**own.to_dict(), **plain, "dt": (own.dt or 1.0) / _SUBSTEPS})
         self._program = compile_spec(finer, self._low, self._high)
@@ -103,11 +105,13 @@ class PhysicsEnv(gym.Env[Floats, Any]):
         """Start an episode. A seed also undoes any drift."""
         super().reset(seed=seed)
         if self.shield_spec.on_reset == "forget":
-            self._unknowns = self.np_random.uniform(*self._draws)
+            self._unknowns = self.np_random.uniform(self._draws[0], self._draws[1])
         elif seed is not None:
             self._unknowns = self._first
         rest = rest_action(self.shield_spec, self._low, self._high)
-        self._point = at_rest(self._program, self.np_random.uniform(*self._start), rest)
+        self._point = at_rest(
+            self._program, self.np_random.uniform(self._start[0], self._start[1]), rest
+        )
         return self._observe(0.0)
 
     def step(self, action: Any) -> tuple[Floats, float, bool, bool, dict[str, Any]]:

@@ -87,7 +87,7 @@ class Joint(Predictor):
         return model
 
     def boxes(self) -> Iterator[Records]:
-        return iter(self.bounded.coefficients)
+        yield from self.bounded.coefficients
 
     def describe(self, spec: Spec) -> Document:
         return saved.describe(spec, self.model)

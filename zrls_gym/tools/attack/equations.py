@@ -51,7 +51,8 @@ def _drive(plant: Dynamics, rest: Floats, claim: Claim) -> _Drives:
     spec, size, random = plant.spec, len(rest), np.random.default_rng(0)
     limits = [c for text in spec.safe for c in spec.constraints(text, "safe")]
     limits = [limit for limit in limits if not present_inputs(spec, limit.expression)]
-    unknowns = np.where(random.random((_PLANTS, plant.ranges.shape[1])) < 0.5, *plant.ranges)
+    low, high = plant.ranges
+    unknowns = np.where(random.random((_PLANTS, len(low))) < 0.5, low, high)
     starts = np.tile(np.append(rest, claim.rest), (_PLANTS, plant.depth, 1))
     for name, ends in spec.hidden.items():
         starts[..., spec.states.index(name)] = random.choice(ends, (_PLANTS, 1))
@@ -64,7 +65,7 @@ def _drive(plant: Dynamics, rest: Floats, claim: Claim) -> _Drives:
         pasts.append(past.copy())
         state = plant.step(past, unknowns)
         past[:, 1:], past[:, 0, :size] = past[:, :-1].copy(), state
-        safe = np.isfinite(state).all(axis=1)
+        safe = np.asarray(np.isfinite(state).all(axis=1))
         for limit in limits:
             safe &= limit.margin(lambda used: plant.value(past, used)) >= 0
         past[~safe] = starts[~safe]
