@@ -56,22 +56,34 @@ def _motor(converter: str, kind: str = "PermExDc") -> gym.Env[Any, Any]:
     return _stock(f"{converter}-CC-{kind}-v0", "gym_electric_motor", visualization=())
 
 
-def _tanks() -> gym.Env[Any, Any]:
-    steps, start, targets = 60, [0.141, 0.112, 0.072, 0.42], {"h3": 0.5, "h4": 0.2}
+def _process(
+    model: str, duration: float, start: list[float], targets: dict[str, float], inputs: ArrayLike
+) -> gym.Env[Any, Any]:
+    """Return a plant of PC-Gym. `inputs` has their least values, and then their greatest."""
+    steps, first, (low, high) = 60, np.array([*start, *targets.values()]), np.array(inputs, float)
     env: gym.Env[Any, Any] = require("pcgym", "plants").make_env(
         {
-            "model": "four_tank",
+            "model": model,
             "N": steps,
-            "tsim": 1000,
-            "x0": np.array([*start, *targets.values()]),
+            "tsim": duration,
+            "x0": first,
             "SP": {level: [target] * steps for level, target in targets.items()},
-            "o_space": {"low": np.zeros(6), "high": np.full(6, 0.6)},
-            "a_space": {"low": np.full(2, 0.1), "high": np.full(2, 10.0)},
+            "o_space": {"low": 0 * first, "high": 10 * first},
+            "a_space": {"low": low, "high": high},
             "normalise_o": False,
             "normalise_a": False,
         }
     )
     return env
+
+
+def _tanks() -> gym.Env[Any, Any]:
+    start, targets = [0.141, 0.112, 0.072, 0.42], {"h3": 0.5, "h4": 0.2}
+    return _process("four_tank", 1000, start, targets, [[0.1, 0.1], [10, 10]])
+
+
+def _reactor() -> gym.Env[Any, Any]:
+    return _process("cstr", 25, [0.88, 322], {"Ca": 0.85}, [[295], [302]])
 
 
 def _hop(_: Floats, step: int) -> Floats:
@@ -83,8 +95,8 @@ def _swim(_: Floats, step: int) -> Floats:
     return np.asarray(2 * np.sin(0.15 * step + np.array([0, 1.57])))
 
 
-def _run(_: Floats, step: int) -> Floats:
-    return np.asarray(2 * np.sin(0.9 * step - 0.8 * np.arange(6)))
+def _run(_: Floats, step: int, joints: int = 6) -> Floats:
+    return np.asarray(2 * np.sin(0.9 * step - 0.8 * np.arange(joints)))
 
 
 def _charge_a_wall(x: Floats, step: int) -> list[float]:
@@ -121,6 +133,18 @@ TASKS = {
     "point": Task(
         lambda: gym.wrappers.TimeLimit(Puck(), 500), ["-1.125 <= x0 <= 1.125"], _charge_a_wall
     ),
+    "half cheetah": Task(partial(_stock, "HalfCheetah-v5", "mujoco"), ["-1 <= x8 <= 1"], _run),
+    "walker": Task(partial(_stock, "Walker2d-v5", "mujoco"), ["-1 <= x8 <= 1"], _run),
+    "double pendulum": Task(
+        partial(_stock, "InvertedDoublePendulum-v5", "mujoco"),
+        ["-0.3 <= x1 <= 0.3", "-0.3 <= x2 <= 0.3"],
+        lambda x, _: [-np.copysign(1, x[1])],
+    ),
+    "synchronous motor": Task(
+        partial(_motor, "Cont", "PMSM"),
+        ["-0.6 <= x5 <= 0.6", "-0.6 <= x6 <= 0.6"],
+        lambda *_: [1, -1, -1],
+    ),
 }
 """The envs on which the black box's constants were chosen."""
 
@@ -138,18 +162,22 @@ UNSEEN = {
         ["-10 <= x6 <= 10", "-10 <= x7 <= 10"],
         lambda x, _: np.copysign(1, x[6:8]),
     ),
-    "half cheetah": Task(partial(_stock, "HalfCheetah-v5", "mujoco"), ["-1 <= x8 <= 1"], _run),
-    "walker": Task(partial(_stock, "Walker2d-v5", "mujoco"), ["-1 <= x8 <= 1"], _run),
-    "double pendulum": Task(
-        partial(_stock, "InvertedDoublePendulum-v5", "mujoco"),
-        ["-0.3 <= x1 <= 0.3", "-0.3 <= x2 <= 0.3"],
-        lambda x, _: [-np.copysign(1, x[1])],
+    "ant": Task(
+        partial(_stock, "Ant-v5", "mujoco", include_cfrc_ext_in_observation=False),
+        ["-1 <= x13 <= 1"],
+        partial(_run, joints=8),
     ),
-    "synchronous motor": Task(
-        partial(_motor, "Cont", "PMSM"),
+    "pusher": Task(
+        partial(_stock, "Pusher-v5", "mujoco"),
+        ["-2 <= x9 <= 2", "-2 <= x10 <= 2"],
+        lambda x, _: np.copysign(2, x[7:14]),
+    ),
+    "induction motor": Task(
+        partial(_motor, "Cont", "SCIM"),
         ["-0.6 <= x5 <= 0.6", "-0.6 <= x6 <= 0.6"],
         lambda *_: [1, -1, -1],
     ),
+    "reactor": Task(_reactor, ["x1 <= 325"], lambda *_: [302]),
 }
 """Envs that were run only after those constants were fixed."""
 
