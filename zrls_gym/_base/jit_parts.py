@@ -3,6 +3,7 @@
 Numba optimises a kernel, together with all that it calls, and turns it into machine code. It then
 does so again for each layer above, though only the top layer's code ever runs. A part is merely
 translated, and the kernel that Python calls links all its parts and optimises the whole once.
+Numba's passes that no kernel needs are left out, and the types of its calls are remembered.
 
 This leans on Numba's internals, so it is done only on the versions that the tests have run on.
 On others the kernels are the same, and the first start is slower.
@@ -14,9 +15,20 @@ from typing import Any
 import llvmlite.binding as llvm
 import numba
 from numba.core import codegen, compiler, registry
+from numba.core.types import functions
 
 _KNOWN_VERSIONS = ((0, 68),)
 _SMALL = 20  # blocks; writing larger kernels out in their callers trebles the time to optimise
+# These serve closures, `with` blocks, literals and array expressions, of which kernels have none.
+_NEEDLESS_PASSES = {
+    *("WithLifting", "InlineClosureLikes", "RewriteSemanticConstants", "RewriteDynamicRaises"),
+    *("MakeFunctionToJitFunction", "InlineInlinables", "DeadBranchPrune", "FindLiterallyCalls"),
+    *("LiteralUnroll", "LiteralPropagationSubPipelinePass", "InlineOverloads", "NopythonRewrites"),
+    "NoPythonSupportedFeatureValidation",
+}
+_CALL_TYPES: dict[object, Any] = {}
+_FUNCTION: Any = functions.BaseFunction
+_resolve_call = _FUNCTION.get_call_type
 
 
 class _Library(codegen.JITCodeLibrary):  # type: ignore[misc]
@@ -84,9 +96,31 @@ class _PartCompiler(compiler.Compiler):  # type: ignore[misc]
         self.state.library.enable_object_caching()
         return super().compile_extra(function)
 
+    def define_pipelines(self) -> list[Any]:
+        (pipeline,) = super().define_pipelines()
+        kept = [each for each in pipeline.passes if each[0].__name__ not in _NEEDLESS_PASSES]
+        pipeline.passes = kept
+        pipeline.finalize()
+        return [pipeline]
+
 
 class _WholeCompiler(_PartCompiler):
     library = _WholeLibrary
+
+    def compile_extra(self, function: Any) -> Any:
+        # Numba works out the type of each `x + y` anew, several times. It holds a lock meanwhile.
+        before, _FUNCTION.get_call_type = _FUNCTION.get_call_type, _call_type
+        try:
+            return super().compile_extra(function)
+        finally:
+            _FUNCTION.get_call_type = before
+
+
+def _call_type(function: Any, context: Any, arguments: Any, keywords: Any) -> Any:
+    key = function, context, tuple(arguments), tuple(dict(keywords).items())
+    if key not in _CALL_TYPES:
+        _CALL_TYPES[key] = _resolve_call(function, context, arguments, keywords)
+    return _CALL_TYPES[key]
 
 
 class _Part(registry.CPUDispatcher):  # type: ignore[misc]

@@ -144,8 +144,15 @@ def _take(builder: Any, *where: Any) -> Any:
 
 @_compiled(put, types.none, types.Array, types.Integer, types.Integer, _Block)
 def _put(builder: Any, row: Any, first: Any, stop: Any, block: Any) -> None:
-    name = f"llvm.masked.store.v{LANES}f64.p0"
-    _call(builder, name, ir.VoidType(), block, *_place(builder, row, first, stop))
+    # A masked store costs several plain ones on some processors, so only a last block has one.
+    address, alignment, mask = _place(builder, row, first, stop)
+    whole = builder.icmp_signed(">=", builder.sub(stop, first), first.type(LANES))
+    with builder.if_else(whole) as (plain, masked):
+        with plain:
+            builder.store(block, address, align=8)
+        with masked:
+            name = f"llvm.masked.store.v{LANES}f64.p0"
+            _call(builder, name, ir.VoidType(), block, address, alignment, mask)
 
 
 @_compiled(total, types.float64, _Block)
