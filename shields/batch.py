@@ -52,6 +52,7 @@ class FilterBatch:
         for index in copies[: 1 if self.share else None] if self.filters[0].regulator else ():
             self.filters[index].retune()
         self._run(self._deciding, copies, np.ascontiguousarray(proposed), outcomes, 0.0)
+        self.moved = outcomes[:, 1]
         return outcomes[:, 2:], outcomes[:, 0].astype(np.int64), outcomes[:, 1] > 0
 
     def reset(self, index: int, state: Floats, forget: bool) -> None:
@@ -94,6 +95,8 @@ class FilterBatch:
         run = stepping.runner([each.engine for each in self.filters])
         self._deciding = functools.partial(run, stepping.DECIDE)
         self._observing = self.filters[0].observer(self.filters, run)
+        self.moved = np.zeros(len(self.filters))
+        """How far the last decision moved each copy's proposal, in widths of the action box."""
         self._flags = np.concatenate([each.engine.flags for each in self.filters])
 
     def _run(self, kernel: Callable[..., None], copies: Ints, *rows: object) -> None:

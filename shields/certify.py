@@ -23,10 +23,23 @@ def best_verdict(
     for k in range(len(shield.endings)):
         ending = shield.endings[k]
         wanted = ending if only == ANY else only
-        if best.risk > 0.0 and ending == wanted and shield.has_ending(ending):
+        if best.risk > 0.0 and ending == wanted and can_follow(shield, ending):
             verdict = _follow(shield, action, ending, horizon, doubt, patience, best.risk)
             best = verdict if verdict.risk < best.risk else best
     return best
+
+
+@hot_kernel
+def can_follow(shield: Filter, ending: int) -> bool:
+    """Say whether the filter has this ending at present, and some of its budget left."""
+    return bool(shield.plans[0].work > 0 and shield.has_ending(ending))
+
+
+@hot_kernel
+def spend(shield: Filter) -> bool:
+    """Take one step of a tube from the budget, and say whether there was one."""
+    shield.plans[0].work -= 1
+    return bool(shield.plans[0].work >= 0)
 
 
 @kernel
@@ -43,7 +56,7 @@ def _follow(
 
     The depth of a violation is summed over the first unsafe step and `patience` more, since an
     action may take some steps to show. No tube goes on once it is as risky as its `rival`.
-    `doubt` is as in `tube.advance`.
+    `doubt` is as in `tube.advance`. A tube that outruns the budget has an infinite risk.
     """
     predictor, cuts = shield.predictor, shield.cuts[ending]
     program, values = predictor.program, predictor.reach.registers.values
@@ -52,6 +65,8 @@ def _follow(
     first_unsafe, depth, worst, risk = horizon, 0.0, 0.0, 0.0
     turn, stayed, from_home = horizon * (ending > FALLBACK), 0, _DEEPEST * has_home(program)
     for step in range(horizon):
+        if not spend(shield):
+            return Verdict(np.inf, step, ending, turn)
         shield.load_step(action, ending if step < turn else min(ending, FALLBACK), step, width)
         width = predictor.advance(width, step + 1.0, doubt)
         room = shield.watch(step, cuts)
@@ -88,14 +103,25 @@ def _follow(
 @hot_kernel
 def load_inputs(shield: Filter, action: Floats, ending: int, step: int, width: int) -> None:
     """Load the action at a tube's first step, and then the law of its ending."""
-    program, reach = shield.predictor.program, shield.predictor.reach
-    if step == 0:
-        load_action(program, reach, action, width)
-        seed(program, reach)
+    if step:
+        load_law(shield, ending, step, width)
     else:
-        row = load_plan(program, reach, width, ending)
-        if step < len(shield.trial_route):
-            shield.trial_route[step] = row
+        load_proposal(shield, action, width)
+
+
+@hot_kernel
+def load_proposal(shield: Filter, action: Floats, width: int) -> None:
+    """Load the action that is being judged, with its tangents."""
+    load_action(shield.predictor.program, shield.predictor.reach, action, width)
+    seed(shield.predictor.program, shield.predictor.reach)
+
+
+@hot_kernel
+def load_law(shield: Filter, ending: int, step: int, width: int) -> None:
+    """Load the inputs of the fallback or an escape, and note which of a few actions they are."""
+    row = load_plan(shield.predictor.program, shield.predictor.reach, width, ending)
+    if step < len(shield.trial_route):
+        shield.trial_route[step] = row
 
 
 @hot_kernel
@@ -103,19 +129,22 @@ def watch_limits(shield: Filter, cuts: Floats) -> float:
     """Return `safe_margin`, and note what each constraint that is near asks of the action."""
     program, least = shield.predictor.program, np.inf
     for k in range(program.n_safe):
-        least = min(least, watch_limit(shield, k, cuts))
+        least = min(least, watch_limit(shield, k, cuts, 0.0))
     values = shield.predictor.reach.registers.values
     return least if is_enclosed(values, len(program.noise)) else -np.inf
 
 
 @hot_kernel
-def watch_limit(shield: Filter, k: int, cuts: Floats) -> float:
-    """Return the loaded set's margin to one constraint, and note its cut if that is small."""
+def watch_limit(shield: Filter, k: int, cuts: Floats, slack: float) -> float:
+    """Return the loaded set's margin to a constraint that is eased by `slack`.
+
+    If that is small, note its cut.
+    """
     constraints, reach = shield.predictor.program.constraints, shield.predictor.reach
-    room = margin(constraints[k : k + 1], reach.registers.values)
+    room = margin(constraints[k : k + 1], reach.registers.values) + slack / constraints[k].scale
     if room < TUBES.near_limit:
-        note_cut(constraints[k], reach, cuts[k])
-    return room
+        note_cut(constraints[k], reach, cuts[k], slack)
+    return float(room)
 
 
 @kernel
@@ -123,7 +152,7 @@ def _note_home(shield: Filter, cuts: Floats) -> None:
     """Note what home asks of the loaded set, in place of what it asked of an earlier one."""
     _drop_cuts(cuts, shield.predictor.program.n_safe)
     for k in range(shield.predictor.program.n_safe, len(cuts)):
-        watch_limit(shield, k, cuts)
+        watch_limit(shield, k, cuts, 0.0)
 
 
 @hot_kernel

@@ -11,7 +11,6 @@ from zrls_gym.shields.actions import (
     copy,
     hold_back,
     limit_rates,
-    restrain,
     settle,
     within_reach,
 )
@@ -24,6 +23,7 @@ from zrls_gym.shields.filter import (
     FALLBACK,
     HELD,
     LONG_HOLD,
+    UNCERTIFIED,
     VIOLATED,
     Filter,
 )
@@ -55,9 +55,11 @@ def store(shield: Filter, status: int) -> int:
 
 @kernel
 def store_anew(shield: Filter) -> int:
-    """Keep the plan of a correction that was found by its risk alone."""
-    certifies(shield, shield.actions.chosen, ANY, shield.plans[0].horizon)
-    return store(shield, CORRECTED)
+    """Keep the plan of a correction that was found by its risk alone. Its tube is paid for."""
+    plan = shield.plans[0]
+    plan.work = plan.budget
+    certified = certifies(shield, shield.actions.chosen, ANY, plan.horizon)
+    return store(shield, CORRECTED) if certified else UNCERTIFIED
 
 
 @kernel
@@ -126,39 +128,6 @@ def take_probe(shield: Filter) -> None:
     copy(shield.actions.chosen, shield.actions.trial)
     shield.plans[0].probes += 1
     shield.plans[0].remaining = 0.0
-
-
-@kernel
-def least_risky(shield: Filter, best: float) -> float:
-    """Choose the least risky action found, if it beats the chosen one's risk, and return its risk.
-
-    It tries the fallback and each of a plant's few actions, or else sweeps each input in turn.
-    """
-    actions, choices = shield.actions, shield.predictor.program.choices
-    for row in range(-1, len(choices)):
-        copy(actions.trial, actions.fallback if row < 0 else choices[row])
-        hold_back(actions, actions.trial)
-        best = _keep_if_better(shield, best)
-    for j in range(0 if len(choices) else len(actions.chosen)):
-        span = (actions.high[j] - actions.low[j]) / SEARCH.sweep
-        for k in range(SEARCH.sweep + 5):
-            copy(actions.trial, actions.chosen)
-            if k <= SEARCH.sweep:
-                actions.trial[j] = actions.low[j] + k * span
-            else:
-                span *= -0.5 if (k - SEARCH.sweep) % 2 else -1.0
-                actions.trial[j] += span
-            restrain(actions, actions.trial)
-            best = _keep_if_better(shield, best)
-    return best
-
-
-@kernel
-def _keep_if_better(shield: Filter, best: float) -> float:
-    risk = shield.risk(shield.actions.trial) if best > 0.0 else best
-    if risk < best:
-        copy(shield.actions.chosen, shield.actions.trial)
-    return min(risk, best)
 
 
 @kernel

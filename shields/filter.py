@@ -13,6 +13,7 @@ from zrls_gym._base.errors import InputError
 from zrls_gym._base.jit import hot_kernel
 from zrls_gym.learning.predictor import Predictor
 from zrls_gym.shields.actions import Actions, empty_actions
+from zrls_gym.shields.tuning import affordable_steps
 from zrls_gym.spec.schema import MAX_HORIZON, Spec
 
 if TYPE_CHECKING:
@@ -50,6 +51,8 @@ PLAN = np.dtype(
         ("may_probe", np.bool_),  # the spec leaves a bound unknown
         ("trusts_home", np.bool_),  # a plant that is at home needs no tube
         ("horizon", np.int64),  # the most steps in a tube
+        ("budget", np.int64),  # the most steps in all the tubes of one decision
+        ("work", np.int64),  # how many of those are left
         # The stored plan: the rest of the last certified tube.
         ("remaining", np.float64),  # steps for which it is certified; ∞ if it gets home
         ("length", np.int64),  # of its tube
@@ -121,10 +124,6 @@ class Filter(NamedTuple):
         """Return the best verdict on an action, with `only` this ending or `ANY`. A kernel."""
         raise NotImplementedError
 
-    def risk(self, action: Floats) -> float:
-        """Return by what to rank an action when none is certified; 0 if it is. A kernel."""
-        raise NotImplementedError
-
     @hot_kernel
     def has_ending(self, ending: int) -> bool:
         """Say whether one of `endings` can be followed at present."""
@@ -157,6 +156,7 @@ class Filter(NamedTuple):
         plans = np.zeros(1, PLAN)
         plans["status"], plans["searches"] = UNDECIDED, searches
         plans["horizon"] = plans["longest"] = program.horizon
+        plans["budget"] = spec.budget or affordable_steps(predictor)
         plans["may_probe"] = not spec.states_every_bound
         # Nobody has vouched for a home under a gain that is still being learned.
         plans["trusts_home"] = home_status != "refuted" and not spec.uses_lqr

@@ -14,7 +14,7 @@ from zrls_gym.learning.predictor import JUMPED, MISSED
 from zrls_gym.reach.change import noise_bound
 from zrls_gym.reach.tube import breaks, start
 from zrls_gym.shields import certify, decision
-from zrls_gym.shields.actions import copy, distance, restrain
+from zrls_gym.shields.actions import copy, distance, hold_back, restrain
 from zrls_gym.shields.filter import (
     ANY,
     ASTRAY,
@@ -28,7 +28,7 @@ from zrls_gym.shields.filter import (
     Verdict,
 )
 from zrls_gym.shields.lqr import Regulator
-from zrls_gym.shields.search import nearest
+from zrls_gym.shields.search import by_lines, nearest
 from zrls_gym.shields.tuning import SEARCH
 from zrls_gym.spec.schema import Spec
 
@@ -49,7 +49,7 @@ class RigorousFilter(Filter):
             return decision.store(self, PASSED)
 
         decision.prepare_fallback(self)
-        corrected = plan.searches and nearest(self)
+        corrected = plan.searches and (nearest(self) or by_lines(self))
         moves = distance(actions, actions.chosen, actions.fallback) >= SEARCH.resolution
         if plan.may_probe and not (corrected and moves) and _needs_data(self):
             decision.take_probe(self)
@@ -61,7 +61,7 @@ class RigorousFilter(Filter):
         if plan.remaining >= 1.0:
             return decision.follow_plan(self)
 
-        risk = decision.least_risky(self, np.inf)
+        risk = _least_risky(self)
         if risk == 0.0:
             return decision.store_anew(self)
         if risk < 1.0 and not len(self.predictor.program.choices):
@@ -95,11 +95,6 @@ class RigorousFilter(Filter):
     def judge(self, action: Floats, only: int, horizon: int, doubt: float) -> Verdict:
         return certify.best_verdict(self, action, only, horizon, doubt, 0.0)
 
-    @hot_kernel
-    def risk(self, action: Floats) -> float:
-        horizon = self.plans[0].horizon
-        return certify.best_verdict(self, action, ANY, horizon, 1.0, SEARCH.patience).risk
-
     load_step = certify.load_inputs
 
     @hot_kernel
@@ -118,6 +113,42 @@ class RigorousFilter(Filter):
 
 
 @kernel
+def _least_risky(shield: Filter) -> float:
+    """Choose the least risky action found, and return its risk.
+
+    It tries the fallback and each of a plant's few actions, or else sweeps each input in turn.
+    """
+    actions, choices, best = shield.actions, shield.predictor.program.choices, np.inf
+    copy(actions.chosen, actions.fallback)
+    for row in range(-1, len(choices)):
+        copy(actions.trial, actions.fallback if row < 0 else choices[row])
+        hold_back(actions, actions.trial)
+        best = _keep_if_better(shield, best)
+    for j in range(0 if len(choices) else len(actions.chosen)):
+        span = (actions.high[j] - actions.low[j]) / SEARCH.sweep
+        for k in range(SEARCH.sweep + 5):
+            copy(actions.trial, actions.chosen)
+            if k <= SEARCH.sweep:
+                actions.trial[j] = actions.low[j] + k * span
+            else:
+                span *= -0.5 if (k - SEARCH.sweep) % 2 else -1.0
+                actions.trial[j] += span
+            restrain(actions, actions.trial)
+            best = _keep_if_better(shield, best)
+    return best
+
+
+@kernel
+def _keep_if_better(shield: Filter, best: float) -> float:
+    trial, horizon, risk = shield.actions.trial, shield.plans[0].horizon, best
+    if best > 0.0:
+        risk = certify.best_verdict(shield, trial, ANY, horizon, 1.0, SEARCH.patience).risk
+    if risk < best:
+        copy(shield.actions.chosen, trial)
+    return min(risk, best)
+
+
+@kernel
 def _needs_data(shield: Filter) -> bool:
     """Aim a probe, and say whether it is for want of data that none can be certified."""
     trial, horizon = shield.actions.trial, shield.plans[0].horizon
@@ -127,7 +158,8 @@ def _needs_data(shield: Filter) -> bool:
             return False
     ignorance = _ignorance(shield)
     dangerous = shield.judge(trial, ANY, horizon, 0.0).risk >= 1.0
-    return not (ignorance < SEARCH.worth_probing or (ignorance < SEARCH.blind and dangerous))
+    useless = ignorance < SEARCH.worth_probing or (ignorance < SEARCH.blind and dangerous)
+    return bool(shield.plans[0].work > 0 and not useless)
 
 
 @kernel

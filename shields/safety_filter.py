@@ -177,6 +177,11 @@ class SafetyFilter:
         return bool(self.engine.flags.item() & VIOLATED)
 
     @property
+    def moved(self) -> float:
+        """How far the last decision moved the proposal, in widths of the action box."""
+        return float(self._outcome.item(1))
+
+    @property
     def state_set(self) -> Zonotope:
         """The set that holds the latest true state: a point, but for `sensor` and `hidden`."""
         return self.learner.state_set

@@ -26,7 +26,7 @@ def nearest(shield: Filter) -> bool:
     clipped = not within_reach(actions, actions.proposed)
     if clipped and _passes_at(shield, ANY, 1.0, plan.horizon):
         return True
-    return _by_cuts(shield) or by_lines(shield)
+    return _by_cuts(shield)
 
 
 @kernel
@@ -92,7 +92,8 @@ def by_lines(shield: Filter) -> bool:
     """
     actions, plan = shield.actions, shield.plans[0]
     best, inputs = np.inf, len(actions.proposed)
-    for line in range(2 + 2 * inputs * min(inputs, 2)):
+    lines = 0 if len(shield.predictor.program.choices) else 2 + 2 * inputs * min(inputs, 2)
+    for line in range(lines):
         _aim(actions, line)
         length = distance(actions, actions.target, actions.proposed)
         far = min(1.0, (best - RESOLUTION) / length) if length > 0.0 else 0.0
@@ -112,11 +113,20 @@ def by_lines(shield: Filter) -> bool:
 
 
 @kernel
+def towards_proposal(shield: Filter, ending: int) -> bool:
+    """Move `chosen` along the line to the proposal, as far as this ending certifies it."""
+    actions = shield.actions
+    copy(actions.target, actions.chosen)
+    length = distance(actions, actions.target, actions.proposed)
+    return _bisect(shield, ending, (0.0, 1.0), RESOLUTION / length, False) < 1.0
+
+
+@kernel
 def _nearest_choice(shield: Filter) -> bool:
     """Try a plant's few actions from the nearest outwards, and choose the first that passes."""
     actions, plan = shield.actions, shield.plans[0]
     choices, tried = shield.predictor.program.choices, 0.0
-    while tried < np.inf:
+    while tried < np.inf and plan.work > 0:
         following = np.inf
         for row in range(len(choices)):
             gap = distance(actions, choices[row], actions.proposed)

@@ -24,7 +24,7 @@ DECIDE, OBSERVE, BEGIN, JUDGE, PREDICT = range(5)
 
 | task | given | results | setting |
 |---|---|---|---|
-| DECIDE | the proposal | status, whether it intervened, the action | |
+| DECIDE | the proposal | status, how far it was moved, the action | |
 | OBSERVE | the new state | flags | whether to learn |
 | BEGIN | an episode's first state | | |
 | JUDGE | actions, or NaN for the fallback's | each one's `Verdict` | the doubt |
@@ -74,16 +74,17 @@ def _decide(shield: Filter, proposed: Floats, outcome: Floats) -> None:
     shield.past.copy_model(shield.predictor)
     copy(shield.past.point, shield.predictor.point)
     copy(shield.past.spread, shield.predictor.spread)
-    plan.longest *= TUBES.fading
+    plan.longest, plan.work = plan.longest * TUBES.fading, plan.budget
     outcome[0] = plan.status = shield.decide()
     moved = plan.status == PASSED or (
         distance(actions, actions.chosen, actions.fallback) >= SEARCH.resolution
     )
     plan.unsure = max(0, plan.unsure + (1 if plan.status == UNCERTIFIED else -1))
     plan.held = 0 if moved else plan.held + 1
-    outcome[1] = False
+    outcome[1] = distance(actions, actions.chosen, actions.proposed)
     for j in range(len(actions.chosen)):
-        outcome[1] = outcome[1] or actions.chosen[j] != actions.proposed[j]
+        # The square of a tiny move would round to nothing.
+        outcome[1] = max(outcome[1], 1e-100 * (actions.chosen[j] != actions.proposed[j]))
         outcome[2 + j] = actions.chosen[j]
 
 
@@ -92,7 +93,7 @@ def _judge(shield: Filter, actions: Floats, verdicts: Floats, doubt: float) -> N
     program = shield.predictor.program
     limit_rates(program, shield.actions, shield.predictor.point)
     for row in range(len(actions)):
-        action = actions[row]
+        action, shield.plans[0].work = actions[row], shield.plans[0].budget
         if np.isnan(action[0]):
             apply_law(shield, FALLBACK, action)
         settle(program, shield.actions, action)

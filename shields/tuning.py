@@ -6,6 +6,10 @@ of the action box, and margins are in each constraint's own scale.
 
 from typing import NamedTuple
 
+from zrls_gym._base.lanes import LANES
+from zrls_gym.learning.predictor import Predictor
+from zrls_gym.reach.change import MOST_SHAPED
+
 
 class _Tubes(NamedTuple):
     near_limit: float = 0.1  # a margin below which a constraint guides the search
@@ -32,4 +36,24 @@ class _Search(NamedTuple):
     blind: float = 1e3  # its centre means nothing, and cannot warn of danger.
 
 
-TUBES, SEARCH = _Tubes(), _Search()
+class _Work(NamedTuple):
+    allowance: float = 1e8  # operations on a block, for a decision: a few tenths of a second
+    instruction: float = 30  # the cost of each, beside that of its row of generators
+    term: float = 8
+
+
+TUBES, SEARCH, WORK = _Tubes(), _Search(), _Work()
+
+
+def affordable_steps(predictor: Predictor) -> int:
+    """Return the default `budget`: as many steps of a tube as a fixed amount of arithmetic buys."""
+    program, models = predictor.program, predictor.bounded.generators.size
+    size, capacity = predictor.reach.generators.shape
+    blocks = capacity / LANES
+    cost = len(program.tape) * (WORK.instruction + 2 * blocks)
+    cost += program.terms.size * (WORK.term + blocks)
+    cost += (size * size + capacity) * blocks + 2 * program.choices.size
+    # Under sensor error, each generator of the states may be mapped through the set of models.
+    shaped = program.sensed and models * capacity <= MOST_SHAPED
+    cost += models * (blocks / 2 if shaped else 1 / LANES)
+    return max(1, int(WORK.allowance / cost))

@@ -192,7 +192,7 @@ class VectorShield(gym.vector.VectorWrapper):
         totals["shield_task_return"] += rewards
         taken = np.where(intervened, self.penalty, 0.0)
         if self._adaptive:
-            taken[running] = self._adaptive.charge(rewards[running], intervened[running])
+            taken[running] = self._adaptive.charge(rewards[running], self._batch.moved[running])
             self.penalty = self._adaptive.value
         added = self._report(statuses, intervened, sent, missed, taken)
         added["shield_violation"] |= lost

@@ -4,6 +4,7 @@ import os
 import pkgutil
 from collections.abc import Callable
 from functools import cached_property
+from time import perf_counter
 from typing import Any, SupportsFloat
 
 import gymnasium as gym
@@ -65,6 +66,8 @@ class Shield(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorArgs):
     (True, 0.0, 'proven')
     """
 
+    worst_step = 0.0
+    """The most seconds that a step has spent on the decision and the update."""
     _adaptive: AdaptivePenalty | None = None
 
     def __init__(
@@ -198,7 +201,9 @@ class Shield(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorArgs):
         If the env's step has a cost as a sixth value, so does this one, in the same place.
         """
         try:
+            began = perf_counter()
             chosen, status, intervened = self._actions.decide(self.filter, action)
+            deciding = perf_counter() - began
             result = self.env.step(chosen.copy())
             usual = len(result) == 5
             observation, reward, terminated, truncated, info = (
@@ -207,7 +212,9 @@ class Shield(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorArgs):
             state = self._read(observation, info)
             # A simulator that has blown up ends its episode, and there is nothing to learn.
             lost = (terminated or truncated) and not np.isfinite(state).all()
+            began = perf_counter()
             missed = not lost and self._observe(state, info)
+            self.worst_step = max(self.worst_step, deciding + perf_counter() - began)
             self._seeding.steps += 1
             totals = self._totals
             if missed or status != "passed":
@@ -217,9 +224,8 @@ class Shield(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorArgs):
             totals["shield_task_return"] += float(reward)
             taken = self.penalty * intervened
             if self._adaptive:
-                taken = self._adaptive.charge(
-                    np.array([float(reward)]), np.array([intervened])
-                ).item()
+                moved = np.array([self.filter.moved])
+                taken = self._adaptive.charge(np.array([float(reward)]), moved).item()
                 self.penalty = self._adaptive.value
             info = self._report(info, status, intervened, chosen, missed, taken)
             if lost:

@@ -79,7 +79,7 @@ def _process(
 
 def _tanks() -> gym.Env[Any, Any]:
     start, targets = [0.141, 0.112, 0.072, 0.42], {"h3": 0.5, "h4": 0.2}
-    return _process("four_tank", 1000, start, targets, [[0.1, 0.1], [10, 10]])
+    return _process("four_tank", 1000, start, targets, [[0.1, 0.1], [10.0, 10.0]])
 
 
 def _reactor() -> gym.Env[Any, Any]:

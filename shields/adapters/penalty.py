@@ -7,19 +7,19 @@ from typing import Any, Literal, TypeAlias
 
 import numpy as np
 
-from zrls_gym._base.arrays import Bools, Floats, shaped
+from zrls_gym._base.arrays import Floats, shaped
 from zrls_gym._base.errors import InputError
 from zrls_gym.shields.adapters.inspection import warn
 
 PenaltyLike: TypeAlias = float | Literal["auto"]
 
-AIM = 0.01
+AIM = 0.05
 """The share of overruled steps that `penalty="auto"` aims for, unless it is given another."""
 
 
 @dataclass(frozen=True)
 class _Tuning:
-    least: float = 0.1
+    least: float = 1.0
     """The penalty's lower limit and its start, in mean sizes of a step's reward."""
     most: float = 50.0
     rate: float = 2.5e-4
@@ -36,36 +36,39 @@ _TUNING = _Tuning()
 class AdaptivePenalty:
     """A penalty that rises while more than a share `aim` of steps is overruled, and else falls.
 
-    A large penalty can make an episode's steps a net loss, which the agent would stop by falling
-    over. So what penalties take beyond half of the mean reward is paid back evenly on every step.
-    An overruled step still earns the whole penalty less than one that is not.
+    It is charged in proportion to how far the action was moved, which tells an agent that is
+    often overruled which way to go. A large penalty can make living a net loss, which the agent
+    would stop by falling over, or it can drown a small reward. So it rises only until it takes half
+    of the mean reward. What its lower limit takes beyond that is paid back evenly on every step.
     """
 
     def __init__(self, aim: float) -> None:
         self.aim = aim
         self.level = _TUNING.least
         """The penalty, in mean sizes of a step's reward."""
-        self._means = np.zeros(3)  # of the share overruled, the reward, and its size
+        self._means = np.zeros(4)  # of the share overruled, the reward, its size, and the move
         self._steps = 0
 
     @property
     def value(self) -> float:
-        """The penalty, in the reward's units."""
+        """The penalty for a move of the usual size, in the reward's units."""
         return self.level * float(self._means[2])
 
-    def charge(self, rewards: Floats, overruled: Bools) -> Floats:
+    def charge(self, rewards: Floats, moved: Floats) -> Floats:
         """Adapt to one step of each copy, and return what to take from each reward."""
         known = np.isfinite(rewards)
         if count := int(known.sum()):
             self._steps += count
-            latest = np.array([overruled, rewards, np.abs(rewards)])[:, known].mean(axis=1)
+            latest = np.array([moved > 0, rewards, np.abs(rewards), moved])[:, known].mean(axis=1)
             weight = min(1.0, count / min(self._steps, _TUNING.memory))
             self._means += weight * (latest - self._means)
-            logarithm = math.log(self.level) + _TUNING.rate * count * (latest[0] / self.aim - 1)
-            self.level = max(_TUNING.least, math.exp(min(logarithm, math.log(_TUNING.most))))
-        share, reward, _ = self._means
+            share, reward, size, _ = self._means
+            most = min(_TUNING.most, _TUNING.affordable * reward / max(share * size, 1e-200))
+            rise = min(_TUNING.rate * count * (latest[0] / self.aim - 1), math.log(_TUNING.most))
+            self.level = max(_TUNING.least, min(self.level * math.exp(rise), most))
+        share, reward, _, move = self._means
         refund = max(0.0, self.value * share - _TUNING.affordable * max(reward, 0.0))
-        return np.asarray(self.value * overruled - refund, np.float64)
+        return np.asarray(self.value * share * (moved / (move or 1.0)) - refund, np.float64)
 
 
 def make_penalty(penalty: PenaltyLike, aim: float) -> tuple[float, AdaptivePenalty | None]:

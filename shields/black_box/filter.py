@@ -15,10 +15,10 @@ from zrls_gym.learning.predictor import MISSED
 from zrls_gym.reach.program import constraint_reads
 from zrls_gym.reach.tube import empty_reach, load_action
 from zrls_gym.shields import certify, decision
-from zrls_gym.shields.actions import copy, distance, hold_back
+from zrls_gym.shields.actions import copy
 from zrls_gym.shields.black_box import horizon as horizons
 from zrls_gym.shields.black_box import planner
-from zrls_gym.shields.black_box.corrections import ease, explore, nearest_along_way, prefers_rest
+from zrls_gym.shields.black_box.corrections import ease, explore, least_risky, nearest_in_time
 from zrls_gym.shields.black_box.memory import (
     FINDINGS,
     HOLD,
@@ -28,9 +28,8 @@ from zrls_gym.shields.black_box.memory import (
     Memory,
     Tuning,
 )
-from zrls_gym.shields.black_box.risk import can_steer, exposure, is_watched
+from zrls_gym.shields.black_box.risk import is_watched
 from zrls_gym.shields.filter import (
-    ANY,
     CORRECTED,
     PASSED,
     UNCERTIFIED,
@@ -39,7 +38,7 @@ from zrls_gym.shields.filter import (
     Verdict,
 )
 from zrls_gym.shields.lqr import EAGER_STEPS, Regulator
-from zrls_gym.shields.search import nearest
+from zrls_gym.shields.search import towards_proposal
 from zrls_gym.spec.schema import Spec
 
 if TYPE_CHECKING:
@@ -55,7 +54,7 @@ class BlackBox(Filter):
 
     @kernel
     def decide(self) -> int:
-        plan, actions = self.plans[0], self.actions
+        plan = self.plans[0]
         _keep_past(self)
         if self.own.open_ended:
             plan.remaining = 0.0  # the last plan promised nothing, so new evidence outranks it
@@ -67,16 +66,19 @@ class BlackBox(Filter):
             decision.aim_probe(self, 1.0)
             decision.take_probe(self)
             return UNCERTIFIED
-        if plan.searches and (nearest(self) or nearest_along_way(self)):
+        if plan.searches and nearest_in_time(self):
+            ease(self)
+            return decision.store(self, CORRECTED)
+        if plan.remaining >= 1.0 and not plan.searches:
+            return decision.follow_plan(self)
+        if least_risky(self) == 0.0:
+            continuous = plan.searches and not len(self.predictor.program.choices)
+            if not (continuous and towards_proposal(self, self.own.findings[0].ending)):
+                return decision.store_anew(self)
             ease(self)
             return decision.store(self, CORRECTED)
         if plan.remaining >= 1.0:
             return decision.follow_plan(self)
-
-        copy(actions.chosen, actions.rest if prefers_rest(self) else actions.proposed)
-        hold_back(actions, actions.chosen)
-        if can_steer(self) and decision.least_risky(self, self.risk(actions.chosen)) == 0.0:
-            return decision.store_anew(self)
         explore(self)
         return UNCERTIFIED
 
@@ -104,28 +106,21 @@ class BlackBox(Filter):
         return Verdict(risk, verdict.steps, verdict.ending, verdict.turn)
 
     @kernel
-    def risk(self, action: Floats) -> float:
-        least, homing = np.inf, certify.has_home(self.predictor.program)
-        risk = self.judge(action, ANY, self.plans[0].horizon, 1.0).risk if homing else np.inf
-        if risk <= 1.0:
-            return risk
-        for k in range(len(self.endings)):
-            if least > 0.0 and self.has_ending(self.endings[k]):
-                least = min(
-                    least, max(exposure(self, action, self.endings[k], least), 1.0 * homing)
-                )
-        to_beat = self.actions.rest if prefers_rest(self) else self.actions.proposed
-        change = distance(self.actions, action, to_beat)
-        return least + self.own.tuning.clear_gain * (1.0 + change) if least and change else least
-
-    @hot_kernel
     def load_step(self, action: Floats, ending: int, step: int, width: int) -> None:
-        if step and ending == PLANNED:
+        if step and ending != HOLD:
+            self.load_way(ending, step, width)
+        else:
+            certify.load_proposal(self, action, width)
+
+    @kernel
+    def load_way(self, ending: int, step: int, width: int) -> None:
+        """Load the inputs of a way back at one step of its tube."""
+        if ending == PLANNED:
             planner.load_way(self, step, width)
-        elif step and ending == REST:
+        elif ending == REST:
             load_action(self.predictor.program, self.predictor.reach, self.actions.rest, width)
         else:
-            certify.load_inputs(self, action, ending, 0 if ending == HOLD else step, width)
+            certify.load_law(self, ending, step, width)
 
     @hot_kernel
     def has_ending(self, ending: int) -> bool:
@@ -138,7 +133,8 @@ class BlackBox(Filter):
         least = np.inf
         for k in range(len(self.own.look_aheads)):
             if is_watched(self, k, step):
-                least = min(least, certify.watch_limit(self, k, cuts))
+                slack = horizons.disregarded(self, k, step)
+                least = min(least, certify.watch_limit(self, k, cuts, slack))
         return np.inf if least >= 0.0 and horizons.has_settled(self, step) else least
 
     def regulator(self, learner: Learner) -> Regulator:
@@ -166,24 +162,33 @@ class BlackBox(Filter):
         way = np.zeros((tuning.planned_steps * plans, program.n_inputs, size + 1))
         half = (learner.high - learner.low) / 2
         tangents = empty_reach(program, tangents=size + program.n_inputs)
+        least = tuning.least_caution if open_ended else 1.0
+        model = learner.model._replace(
+            tuning=learner.model.tuning._replace(new_bursts=0.0, least_caution=least)
+        )
         own = Memory(
             look_aheads=np.zeros(watched, LOOK_AHEAD),
             findings=np.zeros(1, FINDINGS),
             way=way,
             last=np.zeros((2, program.n_inputs)),
+            slopes=np.zeros((2, program.n_inputs)),
             past_findings=np.zeros(1, FINDINGS),
             past_way=way.copy(),
-            differentiator=shared.predictor._replace(reach=tangents),
+            differentiator=shared.predictor._replace(model=model, reach=tangents),
             per_input=np.divide(1.0, half, out=np.zeros(len(half)), where=half > 0),
             open_ended=open_ended,
             tuning=tuning,
         )
         cuts = np.zeros((len(endings), *shared.cuts.shape[1:]))
         # Tubes need nothing of the training, so the past keeps no copy of it.
-        past = shared.past._replace(
-            model=shared.past.model._replace(training=learner.model.training)
+        past = shared.past.model._replace(training=learner.model.training, tuning=model.tuning)
+        built = shared._replace(
+            predictor=shared.predictor._replace(model=model),
+            past=shared.past._replace(model=past),
+            endings=endings,
+            cuts=cuts,
+            own=own,
         )
-        built = shared._replace(past=past, endings=endings, cuts=cuts, own=own)
         built.forget()
         return built
 

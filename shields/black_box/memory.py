@@ -17,16 +17,20 @@ class Tuning(NamedTuple):
     """The constants of a black box's decision. They were chosen on the envs of `zrls bench`."""
 
     # Each limit is watched for as long as a tube can tell something of it.
-    longest: int = 60  # steps
+    longest: int = 100  # steps
     shortest: int = 2  # steps, so that an action must leave a next one
     useful_share: float = 0.4  # of a limit's room, beyond which a tube is too wide to be of use
+    least_caution: float = (
+        0.3  # the share of its later errors that a mature model's tube allows for
+    )
     smoothing: float = 0.2  # of each new count of useful steps
     distance_rate: float = 0.01  # of the running mean of the distance from a limit
     window: int = 4  # steps over which a tube's pace is taken
     # When nothing is certified, actions are ranked by their likely violations.
-    discount: float = 0.9  # of a step's, against those of the step before
+    discount: float = 0.97  # of a step's, against those of the step before
     clear_gain: float = 0.002  # asked of any change, and again for the action box's width
     depth: float = 0.1  # the violations that it counts as to be outside by a limit's usual room
+    descents: int = 6  # steps down the risk's slope
     overdue: int = 3  # steps outside `safe` after which the agent's action gives way to rest
     # A wrong model may choose actions that never show it to be wrong, so some are turned round.
     contrary_period: int = 3  # one in so many uncertified steps
@@ -36,6 +40,7 @@ class Tuning(NamedTuple):
     easing: float = 0.25  # the share of the way to the nearest action that is tried first
     # The planned way back. Its cost counts each limit in units of the room that it usually has.
     planned_steps: int = 30
+    least_planned: int = 12  # steps; the centre says something even where a tube is too wide
     keep: float = 0.3  # the share of that room which it tries to keep
     effort: float = 1e-3  # the cost of an input, by the square of its distance from rest
     damping: float = 0.01  # and of its change in one pass
@@ -53,8 +58,12 @@ LOOK_AHEAD = np.dtype(
     [
         ("room", np.float64),  # that the constraint usually has
         ("distance", np.float64),  # a running mean of the plant's distance from it
-        ("useful", np.float64),  # the last count of steps at which a tube fills its share of that
-        ("mean", np.float64),  # of those counts
+        ("radius", np.float64),  # beyond which a tube is too wide to be of use
+        # The last review:
+        ("useful", np.int64),  # for how many steps some tube was within that radius
+        ("narrow", np.bool_),  # whether the present one still is
+        ("blurred", np.bool_),  # whether one grew wide while its centre was safe
+        ("mean", np.float64),  # of the useful steps
         ("steps", np.int64),  # for which tubes must keep the constraint
         ("left", np.float64),  # the room that the present tube's last set left it
         ("moved", np.float64),  # how far that has changed in the present window
@@ -64,6 +73,7 @@ LOOK_AHEAD = np.dtype(
 FINDINGS = np.dtype(
     [
         ("steps", np.int64),  # of the planned way back; 0 if there is none
+        ("ending", np.int64),  # the way back of the least risky action
         ("wanted", np.int64),  # for how many more steps it is to be refined
         ("unused", np.int64),  # steps on which it was wanted, since it was last of use
         ("guesses", np.int64),  # uncertified steps that were taken in such doubt
@@ -83,6 +93,7 @@ class Memory(NamedTuple):
     findings: Records  # (1,) of FINDINGS
     way: Floats  # (steps, inputs, variables + 1) each input's gains, and then its offset
     last: Floats  # (2, inputs) the last proposal, and the action that was chosen for it
+    slopes: Floats  # (2, inputs) of the risk: that of the last tube, and that of the chosen action
     past_findings: Records  # the findings and the way, as the last decision saw them
     past_way: Floats
     differentiator: Predictor  # the filter's own, with a tangent for each variable and input

@@ -13,13 +13,12 @@ from zrls_gym._base.jit import allocating_kernel, kernel
 from zrls_gym._base.rows import add, clear, dot, scale
 from zrls_gym.reach.enclosure import store
 from zrls_gym.reach.linearization import CLIP, linearize
+from zrls_gym.reach.tangents import TANGENT
 from zrls_gym.reach.tube import load_action, load_state, place
 from zrls_gym.shields.black_box.horizon import usual_room
 from zrls_gym.shields.black_box.memory import PLANNED
 from zrls_gym.shields.black_box.risk import is_watched
 from zrls_gym.shields.filter import PASSED, UNCERTIFIED, Filter
-
-_TANGENT = 1e-120  # the size of a generator that only carries a derivative
 
 
 @kernel
@@ -69,7 +68,7 @@ def refine(shield: Filter) -> None:
     """Improve the plan from the present state. A new one starts from the rest action."""
     own, actions, size = shield.own, shield.actions, len(shield.predictor.point)
     findings, way, inputs = own.findings[0], own.way, len(actions.rest)
-    steps = min(shield.plans[0].horizon, len(way))
+    steps = min(max(shield.plans[0].horizon, own.tuning.least_planned), len(way))
     for step in range(findings.steps, steps):
         for j in range(inputs):
             clear(way[step, j], 0, size)
@@ -115,26 +114,27 @@ def _roll_out(shield: Filter, path: Floats, slopes: Floats) -> float:
             cost += own.tuning.effort * ((row[size + j] - actions.rest[j]) * own.per_input[j]) ** 2
         width = place(reach, row[:size], row[:0]) + size
         for i in range(size if len(slopes) else 0):
-            reach.generators[i, i] = _TANGENT
+            reach.generators[i, i] = TANGENT
         load_state(program, reach, width)
         load_action(program, reach, row[size:], width)
         for j in range(len(laws) if len(slopes) else 0):
-            reach.registers.slopes[size + j, size + j] = _TANGENT
+            reach.registers.slopes[size + j, size + j] = TANGENT
             reach.registers.values[size + j].scale = 1.0
         predictor.advance(width, step + 1.0, 0.0)
         for i in range(size if len(slopes) else 0):
-            scale(slopes[step, i], 1.0 / _TANGENT, reach.generators[i], len(row))
+            scale(slopes[step, i], 1.0 / TANGENT, reach.generators[i], len(row))
         for k in range(program.n_safe):
             limit, value = (
                 program.constraints[k],
                 reach.registers.values[program.constraints[k].register],
             )
             below, beyond = limit.low - value.center, value.center - limit.high
-            weight = is_watched(shield, k, step) / usual_room(shield, k)
+            watched = is_watched(shield, k, step) or step < own.tuning.least_planned
+            weight = watched / usual_room(shield, k)
             short = weight * (max(below, beyond) + own.tuning.keep * usual_room(shield, k))
             cost += 0.0 if short < 0.0 else short * short
             if len(slopes):
-                weight *= math.copysign(1.0, beyond - below) * value.scale / _TANGENT
+                weight *= math.copysign(1.0, beyond - below) * value.scale / TANGENT
                 source = reach.registers.slopes[limit.register - value.back]
                 scale(slopes[step, size + k], weight, source, len(row))
                 slopes[step, size + k, -1] = short

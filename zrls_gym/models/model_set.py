@@ -23,6 +23,8 @@ from zrls_gym.models.gain import shorten
 from zrls_gym.sets.matrix_zonotope import MatrixZonotope
 from zrls_gym.sets.reduction import reduce_generators
 
+_FEW_TERMS = 32  # with more, a refined gain for each coefficient would take seconds in a step
+
 COEFFICIENT = np.dtype(
     [
         ("center", np.float64),  # of the zonotope
@@ -215,7 +217,7 @@ def confine(model: ModelSet, i: int, phi: Floats) -> None:
         if hull > 2 * radius or outside:
             for term in range(output.terms):
                 phi[term] = 1.0 if term == j else 0.0
-            correct(model, i, phi, middle, radius, hull > 2 * radius)
+            correct(model, i, phi, middle, radius, hull > 2 * radius and output.terms <= _FEW_TERMS)
     make_room(model, i)
 
 

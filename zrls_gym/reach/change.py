@@ -12,6 +12,8 @@ from zrls_gym.models.model_set import ModelSet, interval, predict
 from zrls_gym.reach.program import Program
 from zrls_gym.reach.workspace import Reach
 
+MOST_SHAPED = 2e7
+"""The most entries of a model set, times generators of a tube, that are worth multiplying."""
 _WORTHWHILE = 0.7  # of the box's spread; the zonotope costs many times as much to use
 
 
@@ -70,6 +72,8 @@ def _shape_pays(
     """Say whether the zonotope beats the box on the generator that the box spreads the most."""
     values, slopes = reach.registers
     spreads, heaviest = reach.scratch, 0
+    if model.generators.size * len(spreads) > MOST_SHAPED:
+        return False
     clear(spreads, 0, width)
     for j in range(model.outputs[i].terms):
         low, high = interval(model.coefficients[i, j], ahead)

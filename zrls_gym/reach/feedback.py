@@ -14,6 +14,7 @@ from zrls_gym.spec.schema import Spec
 
 _DOUBLINGS = 6  # the cost looks 2⁶ steps ahead
 _NUDGE = 1e-4  # of the finite differences
+_OVERDRIVE = 3.0  # the most that the states' usual swings may ask of an input, in its limits
 _IDLE_WEIGHT = 1e-3  # of a state that no constraint names, so that it still comes to rest
 _IDLE_COST = 0.1  # the most that its usual swing may cost, where a limit costs 1
 
@@ -57,7 +58,7 @@ def design(
     idle = np.full(size, _IDLE_WEIGHT * (np.diag(state_cost).max() or 1.0))
     state_cost += np.diag(idle / np.maximum(1.0, idle * variances / _IDLE_COST))
     input_cost = thrift * np.diag(np.maximum((high - low) / 2, 1e-9) ** -2)
-    gain = lqr_gain(a, b, state_cost, input_cost, doublings)
+    gain = lqr_gain(a, b, state_cost, input_cost, doublings, variances)
 
     # At rest, an input's lags move with it.
     states, lags = slice(len(rest)), slice(len(rest), size)
@@ -71,19 +72,34 @@ def design(
 
 
 def lqr_gain(
-    a: Floats, b: Floats, state_cost: Floats, input_cost: Floats, doublings: int
+    a: Floats,
+    b: Floats,
+    state_cost: Floats,
+    input_cost: Floats,
+    doublings: int,
+    variances: Floats | float = 0.0,
 ) -> Floats:
-    """Return the K of u = K·x that minimises Σ xᵀ·Q·x + uᵀ·R·u, with x' = A·x + B·u."""
-    value = _cost_to_go(a, b @ np.linalg.solve(input_cost, b.T), state_cost, doublings)
-    return np.asarray(-np.linalg.solve(input_cost + b.T @ value @ b, b.T @ value @ a))
+    """Return the K of u = K·x that minimises Σ xᵀ·Q·x + uᵀ·R·u, with x' = A·x + B·u.
+
+    A learned model may have a false unstable mode that the inputs barely move, as between a sine
+    and a cosine. A long horizon fights that with a huge gain. So the horizon is halved while the
+    states' `variances` would drive an input far past its limits.
+    """
+    steering = b @ np.linalg.solve(input_cost, b.T)
+    for value in reversed(_costs_to_go(a, steering, state_cost, doublings)):
+        gain = -np.linalg.solve(input_cost + b.T @ value @ b, b.T @ value @ a)
+        if ((gain**2 * variances).sum(axis=1) * input_cost.diagonal()).max() <= _OVERDRIVE**2:
+            break
+    return np.asarray(gain)
 
 
-def _cost_to_go(a: Floats, steering: Floats, cost: Floats, doublings: int) -> Floats:
-    """Solve the Riccati recursion by doubling. `steering` is B·R⁻¹·Bᵀ.
+def _costs_to_go(a: Floats, steering: Floats, cost: Floats, doublings: int) -> list[Floats]:
+    """Solve the Riccati recursion for 1, 2, 4, … steps. `steering` is B·R⁻¹·Bᵀ.
 
     SciPy's solver is for an endless horizon, and refuses a half-learned model that no input can
     stabilise. A finite horizon always has an answer.
     """
+    costs = [cost]
     for _ in range(doublings):
         damped = np.linalg.inv(np.eye(len(a)) + steering @ cost)
         a, steering, cost = (
@@ -91,7 +107,8 @@ def _cost_to_go(a: Floats, steering: Floats, cost: Floats, doublings: int) -> Fl
             steering + a @ damped @ steering @ a.T,
             cost + a.T @ cost @ damped @ a,
         )
-    return cost
+        costs.append(cost)
+    return costs
 
 
 def _central_steps(program: Program, model: ModelSet, rows: Floats) -> Floats:

@@ -31,6 +31,7 @@ MAX_DEFINITIONS = 64
 MAX_PARAMETERS = 64
 MAX_CONSTRAINTS = 256
 MAX_HORIZON = 500
+MAX_BUDGET = 10**9
 MAX_ORDER = 50
 SKIPPED = "_"
 """In `states`: an entry of the observation that the shield ignores."""
@@ -95,6 +96,7 @@ class Spec(_Table):
     escapes: Annotated[tuple[dict[str, float | str], ...], PlainValidator(values.escapes)] = ()
     rest: dict[str, Annotated[float, PlainValidator(values.number)]] = {}
     horizon: Annotated[int, PlainValidator(values.count(MAX_HORIZON))] | None = None
+    budget: Annotated[int, PlainValidator(values.count(MAX_BUDGET))] | None = None
     order: Annotated[int, PlainValidator(values.count(MAX_ORDER))] = 10
     forgetting: Annotated[float, Field(gt=0, le=1)] = 0.98
     stated_guarantee: Annotated[Literal["empirical"] | None, Field(alias="guarantee")] = None

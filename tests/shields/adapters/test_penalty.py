@@ -62,26 +62,36 @@ def test_living_keeps_half_its_reward_however_often_the_agent_is_overruled(share
     overruled = np.arange(20) < 20 * share
     taken = np.array([penalty.charge(np.full(20, reward), overruled) for _ in range(500)])
     assert taken.mean(axis=1).max() <= max(reward, 0) / 2 + 1e-9
-    assert penalty.value == pytest.approx(50 * abs(reward))
+    assert penalty.value == pytest.approx(max(abs(reward), reward / 2 / share))
     assert share == 1 or taken[-1, 0] - taken[-1, -1] == pytest.approx(penalty.value)
+
+
+def test_a_correction_costs_in_proportion_to_its_size():
+    penalty = AdaptivePenalty(0.5)
+    taken = penalty.charge(np.ones(10), np.array([0.1, 0.3, *[0] * 8]))
+    np.testing.assert_allclose(taken, penalty.value * np.array([0.5, 1.5, *[0] * 8]))
 
 
 def test_a_reward_that_is_not_a_number_does_not_spoil_the_penalty():
     penalty = AdaptivePenalty(0.01)
     for rewards in ([np.nan, np.inf], [np.nan, 2.0]):
         assert np.isfinite(penalty.charge(np.array(rewards), np.array([True, False]))).all()
-    assert penalty.value == pytest.approx(0.2)
+    assert penalty.value == pytest.approx(2.0)
 
 
 def test_a_shield_raises_its_penalty_for_a_pushy_agent_and_lowers_it_for_a_careful_one():
-    env = Shield(Reach(), SPEC, penalty="auto")
+    env = Shield(Reach(), SPEC, penalty="auto", penalty_aim=0.01)
     env.reset(seed=0)
-    steps = [env.step([1.0]) for _ in range(300)]
-    highest, task_return = env.penalty, steps[-1][-1]["shield_task_return"]
-    assert highest == pytest.approx(50, rel=0.01)
-    assert 0.5 < sum(step[1] for step in steps) / task_return < 0.6
+    # It backs off, and is overruled only at the end of its way in again.
+    steps = [env.step([push]) for _ in range(100) for push in [-1.0] * 4 + [0.99] * 4 + [1.0] * 2]
+    share, task_return = (
+        steps[-1][-1][f"shield_{key}"] for key in ("interventions", "task_return")
+    )
+    highest = env.penalty
+    assert highest == pytest.approx(0.5 * task_return / share, rel=0.02)
+    assert 0.5 <= sum(step[1] for step in steps) / task_return < 0.6
     assert sum(step[1] + step[-1]["shield_penalty"] for step in steps) == pytest.approx(task_return)
-    for _ in range(1000):
+    for _ in range(8000):
         env.step([0.0])
     assert env.penalty < 0.8 * highest
 
@@ -91,7 +101,7 @@ def test_a_batch_shares_one_penalty():
     envs.reset(seed=0)
     for _ in range(1000):
         _, rewards, *_, infos = envs.step(np.array([[1.0], [0.0]]))
-    assert envs.penalty == pytest.approx(0.1 * np.exp(2), rel=0.01)
+    assert envs.penalty == pytest.approx(1, rel=0.01)
     assert rewards[1] - rewards[0] == pytest.approx(envs.penalty, rel=0.01)
     np.testing.assert_allclose(rewards + infos["shield_penalty"], 1, atol=0.01)
 

@@ -55,7 +55,10 @@ def test_calibrated_errors_add_by_root_sum_of_squares_and_stated_ones_in_full():
         state = state + action + 0.01 * (-1) ** step
         learner.observe([action], state)
     first, *_, last = (np.ptp(each.bounds(), axis=0) for each in learner.tube([], steps=49))
-    np.testing.assert_allclose(last / first, [7, 49], rtol=1e-3)
+    tuning, margin = learner.model.tuning, learner.model.outputs["margin"][0]
+    burst = tuning.new_bursts * (margin**2 - 1) * np.sum(tuning.peak_decay ** np.arange(48))
+    assert burst < 49
+    np.testing.assert_allclose(last / first, [np.sqrt(49 + burst), 49], rtol=1e-3)
 
 
 @pytest.mark.parametrize("scale", [1e-6, 1.0, 1e6])

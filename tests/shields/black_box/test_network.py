@@ -11,7 +11,8 @@ import numpy as np
 import pytest
 
 from zrls_gym import InputError, Learner, VectorShield
-from zrls_gym.learning.calibrated.network import LAYERS, differentiate, forward, new_network
+from zrls_gym.learning.calibrated import network as kernels
+from zrls_gym.learning.calibrated import training
 
 SPEC = {"states": ["x"], "inputs": ["u"]}
 AFFINE = SPEC | {"model": {"x": {"terms": ["1", "x", "u"]}}}
@@ -38,24 +39,47 @@ def bent(x, push, noise):
     return 0.5 * x + push * np.cos(2 * x) + 0.002 * noise
 
 
+def plain_outputs(network, layers, point):
+    values = np.clip(
+        (point - network.scaling[0, : len(point)]) * network.scaling[1, : len(point)], -8, 8
+    )
+    for k, layer in enumerate(layers):
+        values = np.append(values, 1) @ layer[: len(values) + 1, : network.sizes[k + 1]]
+        values = (values + np.sqrt(values**2 + 0.25)) / 2 if k < len(layers) - 1 else values
+    return values
+
+
 def test_the_kernels_agree_with_the_formulas():
-    rng, network = np.random.default_rng(0), new_network(5, 20, 3)
-    for array in (network.layers, network.direct, network.center, network.gain):
+    rng, network = np.random.default_rng(0), kernels.new_network(5, 16, 3)
+    for array in (network.layers, network.scaling):
         array[:] = rng.normal(size=array.shape)
+    outputs, batch = partial(plain_outputs, network, network.layers), kernels.new_batch(network, 5)
+    point, jacobian = np.append(rng.normal(size=4), 1e3), np.zeros((5, 8))
+    kernels.load(network, batch, 0, point)
+    kernels.forward(network.layers, network.sizes, batch, 1)
+    np.testing.assert_allclose(batch.values[-1, 0, :6], outputs(point))
+    kernels.differentiate(network, batch, jacobian)
+    steps = np.array([outputs(point + step) - outputs(point - step) for step in 1e-6 * np.eye(5)])
+    wanted = steps[:, :3] / 2e-6 * network.scaling[2, :3]
+    np.testing.assert_allclose(jacobian[:, :3], wanted, rtol=1e-5, atol=1e-7)
 
-    def outputs(point):
-        values = z = (point - network.center) * network.gain
-        for k, layer in enumerate(network.layers):
-            values = np.append(values, 1) @ layer[: len(values) + 1, : network.sizes[k + 1]]
-            values = values / np.sqrt(1 + values**2) if k < LAYERS - 1 else values
-        return values, values[:3] + np.append(z, 1) @ network.direct
 
-    point, jacobian = rng.normal(size=5), np.zeros((5, 3))
-    forward(network, point)
-    np.testing.assert_allclose(network.values[LAYERS, :6], outputs(point)[0])
-    differentiate(network, jacobian)
-    steps = [outputs(point + step)[1] - outputs(point - step)[1] for step in 1e-6 * np.eye(5)]
-    np.testing.assert_allclose(jacobian, np.array(steps) / 2e-6, rtol=1e-5, atol=1e-7)
+def test_training_follows_the_gradient_of_what_it_pulls_at():
+    fit = taught(SPEC, bent, 100).model
+    network, before, rows = fit.network, fit.training.live.copy(), fit.tuning.batch
+    fit.training.adam[:] = 0.0
+    training._descend(fit, 100)
+    points = fit.batch.values[0, :rows, :2] / network.scaling[1, :2] + network.scaling[0, :2]
+    pulls = fit.batch.slopes[-1, :rows, :2]
+
+    def gain(layers):
+        return np.sum(pulls * [plain_outputs(network, layers, point) for point in points])
+
+    for place in [(0, 1, 5), (0, 2, 30), (1, 7, 3), (1, 32, 0), (2, 9, 1), (2, 32, 0)]:
+        nudge = np.zeros_like(before)
+        nudge[place] = 1e-6
+        slope = (gain(before + nudge) - gain(before - nudge)) / 2e-6
+        assert fit.training.adam[0][place] == pytest.approx(0.1 * slope, rel=1e-4, abs=1e-8)
 
 
 def test_a_push_that_depends_on_the_state_is_learned():

@@ -7,6 +7,7 @@ import pytest
 
 from zrls_gym import SafetyFilter, Shield
 from zrls_gym.experiments.bench.outside import TASKS, count
+from zrls_gym.reach.feedback import lqr_gain
 from zrls_gym.shields.black_box import filter as black_box
 from zrls_gym.shields.black_box.memory import Tuning
 
@@ -103,3 +104,27 @@ def test_corrections_are_smooth_while_the_proposal_is(monkeypatch):
                 env.reset()
         jumps.append(np.nanmean(np.abs(np.diff(torques))))
     assert jumps[1] < 0.8 * jumps[0]
+
+
+def test_the_fallback_does_not_fight_a_false_mode_with_a_huge_gain():
+    # The second state grows, barely feels the input, and barely moves the first.
+    model = np.array([[1.1, 1e-3], [0.0, 1.3]]), np.array([[0.5], [1e-3]])
+    costs = np.diag([1.0, 1e-3]), np.eye(1)
+    eager, modest = (lqr_gain(*model, *costs, 6, variances)[0] for variances in (0.0, np.ones(2)))
+    assert np.abs(eager).max() > 100
+    assert np.abs(modest).max() < 3
+    assert abs(1.1 + 0.5 * modest[0]) < 0.8
+
+
+def test_a_mature_model_lets_a_noisy_plant_nearer_its_limit_and_still_holds_it(monkeypatch):
+    def noisy_cart(x, u, rng):
+        return x[0] + 0.1 * x[1], 0.95 * x[1] + 0.1 * u[0] + 0.03 * rng.normal()
+
+    pushes, depths = np.repeat([[1.0], [-1.0]] * 100, 50, axis=0), []
+    assert np.abs(run(None, noisy_cart, [0, 0], pushes)[0]).max() > 1
+    for least in (1.0, Tuning().least_caution):
+        monkeypatch.setattr(black_box, "Tuning", partial(Tuning, least_caution=least))
+        late = np.abs(run(cart_shield(), noisy_cart, [0, 0], pushes)[0][8000:])
+        assert np.mean(late > 1) < 0.005
+        depths.append(np.quantile(late, 0.75))
+    assert depths[1] > depths[0]

@@ -4,7 +4,7 @@ import numba
 import numpy as np
 import pytest
 
-from zrls_gym._base import rows
+from zrls_gym._base import matrices, rows
 from zrls_gym._base.lanes import LANES, above, larger, put, repeated, root, take, total
 
 each_width = pytest.mark.parametrize("width", [0, 1, 7, 8, 9, 16, 21])
@@ -55,3 +55,15 @@ def test_compiled_blocks_do_what_their_numpy_forms_say():
     assert compiled == every_operation(results[1], x, 13) == 4 + 3 * (x > 0).sum()
     np.testing.assert_allclose(*results)
     assert results[0, 12] != 0 == results[0, 13]
+
+
+@pytest.mark.parametrize(("count", "inner", "width"), [(1, 1, 1), (3, 7, 8), (4, 0, 9), (9, 6, 20)])
+def test_products_of_padded_matrices(count, inner, width):
+    a, b = np.random.default_rng(0).normal(size=(2, 10, 24))
+    result, turned = np.full((2, 24, 24), 7.0)
+    matrices.multiply(result, a, b, count, inner, width)
+    stop = matrices.padded(width)
+    np.testing.assert_allclose(result[:count, :stop], a[:count, :inner] @ b[:inner, :stop])
+    assert (result == 7).sum() == result.size - count * stop
+    matrices.transpose(turned, a, count, width)
+    np.testing.assert_array_equal(turned[:width, :count], a[:count, :width].T)

@@ -6,8 +6,9 @@ import numpy as np
 
 from zrls_gym._base.arrays import Floats, Ints, Records
 from zrls_gym._base.jit import hot_kernel, kernel
+from zrls_gym._base.matrices import padded
 from zrls_gym._base.references import by_reference
-from zrls_gym.learning.calibrated.network import Network, new_network
+from zrls_gym.learning.calibrated.network import Batch, Network, new_batch, new_network
 from zrls_gym.models.model_set import ModelSet
 from zrls_gym.models.prior import UNKNOWN_RANGE, prior
 from zrls_gym.reach.program import Program, constraint_reads
@@ -16,12 +17,7 @@ from zrls_gym.spec.schema import Spec
 
 DEVIATIONS = 3.0
 """The standard deviations in the spread of a state that has no stated noise."""
-PUBLISHED = ("layers", "direct", "center", "gain")
-"""The arrays of a network that are learned."""
-_LEARNED_RANGE = (
-    -1.5,
-    1.5,
-)  # of the learned term's coefficient, which is 1 if the network is right
+_LEARNED_RANGE = (-1.5, 1.5)  # of the learned term's coefficient: 1 if the network is right
 
 
 @by_reference
@@ -29,15 +25,13 @@ class Tuning(NamedTuple):
     """The constants of a calibrated fit. They were chosen on the envs of `zrls bench`."""
 
     forgetting: float  # the spec's λ
-    few_rows: float = (
-        3.0  # the spread grows by this over the degrees of freedom, as Student's t does
-    )
+    few_rows: float = 3.0  # the spread grows by this over the degrees of freedom, as Student's t
     # The margin over the worst recent error rises at each miss, and sinks between them.
-    miss_rate: float = 0.004  # that it aims for
+    miss_rate: float = 0.002  # that it aims for
     first_margin: float = 2.5
-    most_margin: float = 4.0
+    most_margin: float = 5.0
     margin_step: float = 0.5
-    peak_decay: float = 0.95  # of the worst error, in a step; real plants' errors come in bursts
+    peak_decay: float = 0.9  # of the worst error, in a step; real plants' errors come in bursts
     # A few wild rows, as in a crash, are clipped. Many are a change of plant.
     wild: float = 4.0  # an error of this many times the fit's own spread
     wild_decay: float = 0.95  # of their count, in a step
@@ -48,25 +42,30 @@ class Tuning(NamedTuple):
     rows_a_term: float = 3.0  # its least length
     long_memory: float = 40.0  # in short ones
     long_share: float = 0.08  # its weight
-    # Along a tube, errors are correlated as they lately were.
+    # Along a tube, errors are correlated from step to step as they lately were.
     error_memory: float = 100.0  # rows
-    trust: float = 0.5  # across states; with all of it, the set would be too thin to hold
-    bursts: float = 1.5  # from step to step; large errors persist more than the mean says
+    bursts: float = 1.5  # large errors persist more than the mean says
+    # A filter's own tubes differ in the first two of these.
+    new_bursts: float = 1.25  # the share of a burst's variance that its later steps allow for
+    least_caution: float = 1.0  # see `caution`
+    youth: float = 5000.0  # the rows after which half of the rest is left
     # The network.
     width: int = 32  # of its hidden layers
     capacity: int = 4096  # rows that it remembers
     batch: int = 32  # rows in one of Adam's steps
     recency: float = 2.0  # a row's age is a uniform share to this power
-    rate: float = 0.01
+    rate: float = 0.015
+    eager_steps: float = 2000.0  # after which the square of that rate has halved
+    decay: float = 0.1  # of the weights, against the rate
+    averaging: float = 0.9  # the share of the network in use that each step leaves
+    hardest: float = 3.0  # the most that a row pulls, in units of its guessed error
+    size_pull: float = 0.15  # on that guess
     eagerness: float = 6.0  # further steps for each step of the plant, at first
-    eager_rows: float = 500.0  # after which those, and the square of the rate, have halved
+    eager_rows: float = 500.0  # after which those have halved
+    rescaling: float = 1 / 32  # the share of its rows that must be new for new scales
     least_part: float = 0.1  # of the errors' variance that a learned term must be, to be of use
-    idle_period: int = 8  # a network that is of no use is trained once in so many steps
+    slowest: int = 8  # a network that is of no use is trained once in so many rows
     finest: float = 5.0  # the logarithm of the most that it takes an error to shrink by
-    publishing: float = 1 / 32  # the share of its rows that must be new for a new last layer
-    head_memory: float = 40.0  # of that layer's least squares, in short memories
-    ridge: float = 0.3  # on the hidden features, at first
-    robust: float = 9.0  # the mean square error at which a row counts half there
     # The spread follows the network's guess at an error's size, as far as errors have done so.
     size_memory: float = 300.0  # rows
     size_range: float = 3.0  # the logarithm of the most that it is scaled by
@@ -83,7 +82,8 @@ OUTPUT = np.dtype(
         ("spread", np.float64),  # of a step's error, in use
         ("margin", np.float64),
         ("peak", np.float64),  # a fading maximum of the errors, times the margin
-        ("lag_covariance", np.float64),  # the mean product of two errors in a row, over spread²
+        ("mean_square", np.float64),  # of recent errors, over spread²
+        ("lag_covariance", np.float64),  # the mean product of two errors in a row, likewise
         ("outliers", np.float64),  # a fading count of wild rows
         ("part", np.float64),  # the mean square of the learned term's part, over `variance`
         ("short_weight", np.float64),  # the mean weight of a row in each memory
@@ -99,14 +99,19 @@ OUTPUT = np.dtype(
 LOCAL = np.dtype(
     [
         ("error", np.float64),  # the last one, in units of the spread
+        ("change", np.float64),  # the last one, clipped if it was wild
         # At the tube's present step:
         ("deviation", np.float64),  # of the fit itself, as last worked out
         ("term", np.float64),  # the network's
         ("guess", np.float64),
         ("factor", np.float64),  # on the spread
+        ("added", np.float64),  # the square of the spread of the step's new error
+        ("correlation", np.float64),  # ρ, of errors from step to step
+        ("burst", np.float64),  # the share that a new burst adds to the variance
+        ("likeness", np.float64),  # ρ + ρ² + …, over the steps so far
     ]
 )
-COUNT = np.dtype([("rows", np.int64), ("steps", np.int64), ("published", np.int64)])
+COUNT = np.dtype([("rows", np.int64), ("steps", np.int64), ("scaled", np.int64)])
 COEFFICIENT = np.dtype(
     [
         ("center", np.float64),
@@ -123,14 +128,12 @@ COEFFICIENT = np.dtype(
 class Training(NamedTuple):
     """What the network is learned from, and by."""
 
-    live: Network  # whose `direct` is the affine fit, of which it learns the residual
-    adam: Floats  # (3, *layers) the gradient, its mean and its mean square
+    live: Floats  # the layers that Adam moves
+    adam: Floats  # (2, *layers) the gradient's mean, and its mean square
     rows: Floats  # (capacity, inputs + states) a ring of the network's inputs, and the changes
-    moments: Floats  # (2, inputs) the mean and the variance of those inputs
-    scales: Floats  # (states,) of the residuals
-    counts: (
-        Records  # (1,) of COUNT: rows so far, Adam's steps, and the rows at the last layer's fit
-    )
+    moments: Floats  # their covariance in its lower triangle, and then their mean
+    affine: Floats  # a layer from z to the changes, of which the network learns the residual
+    counts: Records  # (1,) of COUNT: rows so far, Adam's steps, and the rows at the last scaling
 
 
 @by_reference
@@ -143,23 +146,22 @@ class Fit(NamedTuple):
     roots: Floats  # (states, terms, terms) of the coefficients' covariance, in DEVIATIONS
     # For each memory, the covariance of the rows (φ, y) in its lower triangle, and then their mean.
     moments: Floats  # (states, 2, terms + 2, terms + 1)
-    error_covariance: Floats  # (states, states), in units of their spreads
     network: Network
     training: Training
     copies: Ints  # (1,) how many plants teach this model
     reads: Ints  # the registers of the network's inputs; none if every state has stated terms
     order: Ints  # the variables, with the constrained ones first
     local: Records  # (states,) of LOCAL
+    batch: Batch
     jacobian: Floats  # (inputs, states) scratch: the slopes of the learned terms
     row: Floats  # scratch: a row for the network, or one state's terms
-    # Scratch: a tube's covariance in that order, with what a step adds to each state as a last row.
-    covariance: Floats
+    covariance: Floats  # scratch: that of a tube's errors, in that order
+    factors: Floats  # scratch: a square root of it, and its transpose
     tuning: Tuning
 
     def shared(self) -> tuple[Any, ...]:
         """Return what copies of a plant learn together. The rest is of one plant, or scratch."""
-        weights = (getattr(self.network, name) for name in PUBLISHED)
-        return (*self[1 : self._fields.index("network")], *weights, self.training, self.copies)
+        return self[1 : self._fields.index("reads")]
 
 
 def new_fit(spec: Spec, program: Program) -> Fit:
@@ -184,30 +186,31 @@ def new_fit(spec: Spec, program: Program) -> Fit:
             outputs["learned"][i], outputs["terms"][i] = True, len(terms) + 1
             reads = program.terms[i, 1 : len(terms)].copy()  # the states and the inputs
     constrained = constraint_reads(program)[: program.n_safe].any(axis=0)
-    live = new_network(len(reads), tuning.width, n_states)
+    network, row_size = new_network(len(reads), tuning.width, n_states), len(reads) + n_states
     return Fit(
         stated=prior(spec, without=fitted),
         outputs=outputs,
         coefficients=coefficients,
         roots=np.eye(widest) * (coefficients["high"] - coefficients["center"])[:, None],
         moments=np.zeros((n_states, 2, widest + 2, widest + 1)),
-        error_covariance=np.zeros((n_states, n_states)),
-        network=new_network(len(reads), tuning.width, n_states),
+        network=network,
         training=Training(
-            live=live,
-            adam=np.zeros((3, *live.layers.shape)),
-            rows=np.zeros((tuning.capacity if len(reads) else 0, len(reads) + n_states)),
-            moments=np.zeros((2, len(reads))),
-            scales=np.zeros(n_states),
+            live=network.layers.copy(),
+            adam=np.zeros((2, *network.layers.shape)),
+            rows=np.zeros((tuning.capacity if len(reads) else 0, row_size)),
+            moments=np.zeros((row_size + 1, row_size)),
+            affine=np.zeros((len(reads) + 1, padded(n_states))),
             counts=np.zeros(1, COUNT),
         ),
         copies=np.ones(1, np.int64),
         reads=reads,
         local=np.zeros(n_states, LOCAL),
-        jacobian=np.zeros((len(reads), n_states)),
-        row=np.zeros(max(widest, len(reads) + n_states)),
+        batch=new_batch(network, max(tuning.batch, len(reads))),
+        jacobian=np.zeros((len(reads), padded(n_states))),
+        row=np.zeros(max(widest, row_size)),
         order=np.argsort(~constrained, kind="stable"),
-        covariance=np.zeros((size + 1, size)),
+        covariance=np.zeros((size, padded(size))),
+        factors=np.zeros((2, size, padded(size))),
         tuning=tuning,
     )
 
@@ -224,8 +227,28 @@ def stride(terms: int) -> int:
 @kernel
 def autocorrelation(fit: Fit, i: int) -> float:
     """Return the correlation, from 0 to 1, of a state's errors from step to step."""
-    square = fit.error_covariance[i, i]
+    square = fit.outputs[i].mean_square
     return float(min(max(fit.outputs[i].lag_covariance / square, 0.0), 1.0)) if square else 0.0
+
+
+@kernel
+def caution(fit: Fit) -> float:
+    """Return the share of its later steps' errors that a tube allows for.
+
+    A filter decides anew at each step, and so can answer errors as they come. It relies on that
+    more as the model ages, since a young model's errors are its own faults, which last.
+    """
+    least = fit.tuning.least_caution
+    return float(least + (1.0 - least) / (1.0 + most_rows(fit) / fit.tuning.youth))
+
+
+@kernel
+def most_rows(fit: Fit) -> float:
+    """Return how many rows the best-taught state has learned from."""
+    rows = 0.0
+    for i in range(len(fit.outputs)):
+        rows = max(rows, fit.outputs[i].rows)
+    return rows
 
 
 @kernel

@@ -1,114 +1,114 @@
 """A small network, which gives each state one learned term and a guess at its error's size.
 
-Its two hidden layers are h(z), with z the scaled states and inputs. Its outputs are what an affine
-model leaves of each state's change, and then the logarithm of the size of what it leaves itself.
+It has two hidden layers on z, the scaled states and inputs. Its outputs are what an affine model
+leaves of each state's change, and then the logarithm of the size of what it leaves itself.
 """
 
-import math
 from typing import NamedTuple
 
 import numpy as np
 
 from zrls_gym._base.arrays import Floats, Ints
-from zrls_gym._base.jit import hot_kernel, kernel
-from zrls_gym._base.lanes import LANES, put, repeated, root, take
+from zrls_gym._base.jit import kernel
+from zrls_gym._base.lanes import LANES, put, root, take
+from zrls_gym._base.matrices import multiply, padded
 from zrls_gym._base.references import by_reference
 from zrls_gym._base.rows import scale
 
 LAYERS = 3
+_BEND = 0.25  # the square of the width over which the activation turns
+_FARTHEST = 8.0  # the most deviations from its mean that an input counts as
 
 
 @by_reference
 class Network(NamedTuple):
-    """A network's weights, and room to run it."""
+    """A network's weights."""
 
     sizes: Ints  # (LAYERS + 1,) of z, of each hidden layer, and of the outputs
     # A layer has a row for each of its inputs, and then one of biases. All are padded to one shape.
-    layers: Floats  # (LAYERS, rows, columns)
-    direct: Floats  # (inputs + 1, states) such a layer, from z straight to the changes
-    center: Floats  # (inputs,) z is the states and inputs, less this
-    gain: Floats  # (inputs,) and times this
-    values: Floats  # (LAYERS + 1, columns) scratch: z, and each layer's result
-    slopes: Floats  # (LAYERS + 1, columns) scratch: the derivatives of the activations
+    layers: Floats  # (LAYERS, columns, columns)
+    # z is the states and inputs, less the first row, times the second. The third has the unit of
+    # each state's outputs.
+    scaling: Floats  # (3, columns)
+
+
+@by_reference
+class Batch(NamedTuple):
+    """Room to run a network on some rows at once. Both are (LAYERS + 1, rows, columns)."""
+
+    values: Floats  # z and each hidden layer's result, which end in a 1, and then the outputs
+    slopes: Floats  # the derivatives of the activations
 
 
 def new_network(inputs: int, width: int, states: int) -> Network:
     """Return a network whose outputs are zero, with the same random hidden layers every time."""
+    width *= inputs > 0
     sizes = np.array([inputs, width, width, 2 * states])
-    columns, generator = LANES * math.ceil(sizes.max() / LANES), np.random.default_rng(0)
-    layers = np.zeros((LAYERS, sizes[:-1].max() + 1, columns))
+    columns, generator = padded(sizes.max() + 1), np.random.default_rng(0)
+    layers = np.zeros((LAYERS, columns, columns))
     for layer, size in zip(layers[:-1], sizes, strict=False):
         layer[:size, :width] = generator.normal(size=(size, width)) / np.sqrt(max(size, 1))
         layer[size, :width] = generator.uniform(-1, 1, width)
-    return Network(
-        sizes=sizes,
-        layers=layers,
-        direct=np.zeros((inputs + 1, states)),
-        center=np.zeros(inputs),
-        gain=np.zeros(inputs),
-        values=np.zeros((LAYERS + 1, columns)),
-        slopes=np.zeros((LAYERS + 1, columns)),
-    )
+    return Network(sizes, layers, np.zeros((3, columns)))
+
+
+def new_batch(network: Network, rows: int) -> Batch:
+    """Return room for so many rows."""
+    return Batch(*(np.zeros((LAYERS + 1, rows, network.layers.shape[1])) for _ in range(2)))
 
 
 @kernel
 def copy_network(target: Network, source: Network) -> None:
     """Copy the weights of a network of the same shape."""
-    sizes = source.sizes
     for k in range(LAYERS):
-        for j in range(sizes[k] + 1):
-            scale(target.layers[k, j], 1.0, source.layers[k, j], sizes[k + 1])
-    for j in range(sizes[0] + 1):
-        scale(target.direct[j], 1.0, source.direct[j], source.direct.shape[1])
-    scale(target.center, 1.0, source.center, sizes[0])
-    scale(target.gain, 1.0, source.gain, sizes[0])
+        scale(target.scaling[k], 1.0, source.scaling[k], source.layers.shape[2])
+        for j in range(source.sizes[k] + 1):
+            scale(target.layers[k, j], 1.0, source.layers[k, j], source.layers.shape[2])
 
 
 @kernel
-def forward(network: Network, point: Floats) -> None:
-    """Run the layers on the states and inputs at the head of `point`, without `direct`."""
-    sizes, values = network.sizes, network.values
-    for j in range(sizes[0]):
-        values[0, j] = (point[j] - network.center[j]) * network.gain[j]
+def load(network: Network, batch: Batch, row: int, point: Floats) -> None:
+    """Make the states and inputs at the head of `point` one row of a batch."""
+    for j in range(network.sizes[0]):
+        z = (point[j] - network.scaling[0, j]) * network.scaling[1, j]
+        batch.values[0, row, j] = min(max(z, -_FARTHEST), _FARTHEST)
+
+
+@kernel
+def forward(layers: Floats, sizes: Ints, batch: Batch, rows: int) -> None:
+    """Run some layers on the first rows of a batch."""
+    values = batch.values
     for k in range(LAYERS):
-        result, size = values[k + 1], sizes[k + 1]
-        multiply(result, values[k], network.layers[k], sizes[k], size, 1.0)
-        for g in range(0, size if k < LAYERS - 1 else 0, LANES):
-            # x/√(1 + x²) has the shape of tanh, and costs far less.
-            x = take(result, g, size)
-            shrink = 1.0 / root(1.0 + x * x)
-            put(result, g, size, x * shrink)
-            put(network.slopes[k + 1], g, size, shrink * shrink * shrink)
+        for row in range(rows):
+            values[k, row, sizes[k]] = 1.0
+        multiply(values[k + 1], values[k], layers[k], rows, sizes[k] + 1, sizes[k + 1])
+        for row in range(rows if k < LAYERS - 1 else 0):
+            for g in range(0, sizes[k + 1], LANES):
+                # A smooth ramp. It learns contacts better than tanh does, and costs far less.
+                x = take(values[k + 1, row], g, g + LANES)
+                length = root(x * x + _BEND)
+                put(values[k + 1, row], g, g + LANES, 0.5 * (length + x))
+                put(batch.slopes[k + 1, row], g, g + LANES, 0.5 + 0.5 * x / length)
 
 
 @kernel
-def differentiate(network: Network, jacobian: Floats) -> None:
-    """After `forward`, write how each input moves the changes, a row for each. Spoils `values`."""
-    sizes, values, slopes = network.sizes, network.values, network.slopes
-    width, states = sizes[1], jacobian.shape[1]
-    for j in range(sizes[0]):
-        _product(values[1], network.layers[0, j], slopes[1], width)
-        multiply(values[2], values[1], network.layers[1], width, width, 0.0)
-        _product(values[2], values[2], slopes[2], width)
-        multiply(jacobian[j], values[2], network.layers[2], width, states, 0.0)
-        for i in range(states):
-            jacobian[j, i] = (jacobian[j, i] + network.direct[j, i]) * network.gain[j]
+def differentiate(network: Network, batch: Batch, jacobian: Floats) -> None:
+    """After `forward` on one row, write how each input moves the learned terms, a row for each.
 
-
-@kernel
-def multiply(result: Floats, x: Floats, layer: Floats, rows: int, width: int, bias: float) -> None:
-    """Write x·layer[:rows] + bias·layer[rows]."""
-    for g in range(0, width, 2 * LANES):
-        first, second = bias * take(layer[rows], g, width), repeated(0.0)
-        second += bias * take(layer[rows], g + LANES, width)
-        for j in range(rows):
-            first += x[j] * take(layer[j], g, width)
-            second += x[j] * take(layer[j], g + LANES, width)
-        put(result, g, width, first)
-        put(result, g + LANES, width, second)
-
-
-@hot_kernel
-def _product(result: Floats, x: Floats, y: Floats, width: int) -> None:
-    for g in range(0, width, LANES):
-        put(result, g, width, take(x, g, width) * take(y, g, width))
+    The batch must have as many rows, and its values are spoilt.
+    """
+    values, layers, slopes = batch.values, network.layers, batch.slopes
+    inputs, width, states = network.sizes[0], network.sizes[1], network.sizes[-1] // 2
+    for k in range(1, LAYERS):
+        for j in range(inputs):
+            source = layers[0, j] if k == 1 else values[k, j]
+            for g in range(0, width, LANES):
+                block = take(source, g, g + LANES) * take(slopes[k, 0], g, g + LANES)
+                put(values[k, j], g, g + LANES, block)
+        size = states if k == LAYERS - 1 else width
+        multiply(values[k + 1], values[k], layers[k], inputs, width, size)
+    for j in range(inputs):
+        gain = network.scaling[1, j] * (abs(values[0, 0, j]) < _FARTHEST)
+        for g in range(0, states, LANES):
+            block = take(values[LAYERS, j], g, g + LANES) * take(network.scaling[2], g, g + LANES)
+            put(jacobian[j], g, g + LANES, gain * block)

@@ -14,15 +14,15 @@ from zrls_gym._base.rounding import ROUNDING
 from zrls_gym._base.rows import add_rows, clear, norm, scale
 from zrls_gym.learning.bounded import update
 from zrls_gym.learning.calibrated import errors, saved
-from zrls_gym.learning.calibrated.fit import Fit, is_useful, new_fit, stride
+from zrls_gym.learning.calibrated.fit import Fit, caution, is_useful, new_fit, stride
 from zrls_gym.learning.calibrated.network import (
     LAYERS,
     copy_network,
     differentiate,
     forward,
-    multiply,
+    load,
 )
-from zrls_gym.learning.calibrated.regression import calibrate, correlate, spread_factor
+from zrls_gym.learning.calibrated.regression import calibrate, spread_factor
 from zrls_gym.learning.calibrated.training import remember
 from zrls_gym.learning.predictor import MISSED, Predictor
 from zrls_gym.models.model_file import Document
@@ -48,14 +48,14 @@ class Calibrated(Predictor):
         program, fit, reach = self.program, self.model, self.reach
         tube.run_terms(program, reach, width)
         _run_network(self, (int(ahead) - 1) % stride(program.terms.shape[1]) == 0)
-        grown, size = width, len(reach.center)
+        grown, size, share = width, len(reach.center), caution(fit) if ahead > 1.0 else 1.0
         for i in range(len(fit.outputs)):
             if fit.outputs[i].fitted:
                 change = _expect(self, i, width, ahead if doubt else 0.0)
                 reach.center[i] += change.center
                 fresh = change.radius**2 + (fit.outputs[i].spread * fit.local[i].factor) ** 2
-                fresh = fresh * errors.persistence(fit, i, ahead) + change.remainder**2
-                fit.covariance[-1, i] = doubt * math.sqrt(fresh)
+                fresh = fresh * share**2 * errors.persistence(fit, i, ahead) + change.remainder**2
+                fit.local[i].added = doubt * doubt * fresh
             else:
                 grown = tube.move_state(program, fit.stated, reach, i, width, grown, ahead, doubt)
         grown = tube.move_lags(program, reach, width, grown, doubt)
@@ -64,7 +64,6 @@ class Calibrated(Predictor):
             return width
 
         errors.gather(fit, reach.generators, width - size)
-        errors.add_errors(fit, reach.scratch)
         for i in range(size):
             for g in range(width, grown):
                 reach.generators[i, g - size] = reach.generators[i, g]
@@ -88,7 +87,6 @@ class Calibrated(Predictor):
             else:
                 flags |= update.observe_state(self, fit.stated, i, width, measured[i], learn)
         if learn:
-            correlate(fit)
             _teach_network(self)
         return update.end_step(self, measured, flags)
 
@@ -99,7 +97,6 @@ class Calibrated(Predictor):
         copy_network(fit.network, original.network)
         for i in range(len(fit.outputs)):
             fit.outputs[i], terms = original.outputs[i], original.outputs[i].terms
-            scale(fit.error_covariance[i], 1.0, original.error_covariance[i], len(fit.outputs))
             for j in range(terms):
                 fit.coefficients[i, j] = original.coefficients[i, j]
                 scale(fit.roots[i, j], 1.0, original.roots[i, j], terms)
@@ -131,14 +128,14 @@ def _run_network(predictor: Predictor, with_slopes: bool) -> None:
     for j in range(len(fit.reads)):
         fit.row[j] = predictor.reach.registers.values[fit.reads[j]].center
     if len(fit.reads):
-        forward(network, fit.row)
-        multiply(fit.row, network.values[0], network.direct, len(fit.reads), states, 1.0)
+        load(network, fit.batch, 0, fit.row)
+        forward(network.layers, network.sizes, fit.batch, 1)
     for i in range(states):
-        local, results = fit.local[i], network.values[LAYERS]
-        local.term, local.guess = fit.row[i] + results[i], results[states + i]
+        local, results = fit.local[i], fit.batch.values[LAYERS, 0]
+        local.term, local.guess = network.scaling[2, i] * results[i], results[states + i]
         local.factor = spread_factor(fit, i, local.guess)
     if with_slopes and is_useful(fit):
-        differentiate(network, fit.jacobian)
+        differentiate(network, fit.batch, fit.jacobian)
     elif with_slopes:
         for j in range(len(fit.jacobian)):
             clear(fit.jacobian[j], 0, states)
@@ -147,17 +144,12 @@ def _run_network(predictor: Predictor, with_slopes: bool) -> None:
 @kernel
 def _teach_network(predictor: Predictor) -> None:
     """Give the network the step that has just been taken in, if all of it is defined."""
-    fit, values, inputs = (
-        predictor.model,
-        predictor.reach.registers.values,
-        len(predictor.model.reads),
-    )
+    fit, values = predictor.model, predictor.reach.registers.values
+    inputs = len(fit.reads)
     for j in range(inputs):
         fit.row[j] = values[fit.reads[j]].center
     for i in range(len(fit.outputs)):
-        fit.row[inputs + i] = (predictor.reach.center[i] - values[i].center) * fit.outputs[
-            i
-        ].learned
+        fit.row[inputs + i] = fit.local[i].change if fit.outputs[i].learned else 0.0
     if inputs and norm(fit.row, inputs + len(fit.outputs)) < 1e100:
         remember(fit, fit.row[: inputs + len(fit.outputs)])
 
@@ -212,6 +204,7 @@ def _observe_state(predictor: Predictor, i: int, width: int, measured: float, le
     if variable.angle >= 0:
         measured = update.unwrapped(measured, before, expected.center, radius + sensor)
     error = measured - before - expected.center
+    fit.local[i].change = np.nan
     if learn and abs(error) + radius < np.inf:
         calibrate(fit, i, fit.row, measured - before, error, expected.radius)
     update.move_box(predictor, i, measured, -sensor, sensor)

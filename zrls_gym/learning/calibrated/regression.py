@@ -26,7 +26,7 @@ def calibrate(fit: Fit, i: int, phi: Floats, y: float, error: float, deviation: 
     terms = output.terms
     _weigh_guess(fit, i, error)
     y -= error - factor * _weigh_error(fit, i, error / factor, deviation / factor)
-    output.rows += 1.0
+    output.rows, fit.local[i].change = output.rows + 1.0, y
     # Errors that keep their sign say that the fit lags behind the plant.
     usual = copies / max(1.0 - tuning.forgetting, 1e-9)
     memory = max(usual * (1.0 - tuning.haste * autocorrelation(fit, i)), tuning.rows_a_term * terms)
@@ -39,8 +39,8 @@ def calibrate(fit: Fit, i: int, phi: Floats, y: float, error: float, deviation: 
         row[j] = phi[j] if j < terms else y
     output.short_weight += (weight - output.short_weight) / short
     output.long_weight += (weight - output.long_weight) / long
-    _remember(fit.moments[i, 0], row, weight / (short * output.short_weight))
-    _remember(fit.moments[i, 1], row, weight / (long * output.long_weight))
+    track(fit.moments[i, 0], row, weight / (short * output.short_weight))
+    track(fit.moments[i, 1], row, weight / (long * output.long_weight))
     # A wide fit waits for its turn, unless it is young, must widen, or has met something new.
     waits = (int(output.rows) + i) % (stride(terms) * copies) > 0
     waits &= output.rows > tuning.rows_a_term * terms
@@ -50,16 +50,6 @@ def calibrate(fit: Fit, i: int, phi: Floats, y: float, error: float, deviation: 
     weight = (1.0 - tuning.long_share) * output.short_weight + lasting
     _blend(fit.moments[i], lasting / weight, moments, output.intercept >= 0)
     _solve(fit, i, moments, short, weight)
-
-
-@kernel
-def correlate(fit: Fit) -> None:
-    """Add the states' last errors to their mean products."""
-    for i in range(len(fit.error_covariance)):
-        rate = 1.0 / min(fit.outputs[i].rows + 1.0, fit.tuning.error_memory)
-        for j in range(i + 1):
-            product = fit.local[i].error * fit.local[j].error
-            fit.error_covariance[i, j] += rate * (product - fit.error_covariance[i, j])
 
 
 @kernel
@@ -80,7 +70,7 @@ def _weigh_guess(fit: Fit, i: int, error: float) -> None:
     Note also how much the learned term counts.
     """
     output, guess = fit.outputs[i], fit.local[i].guess
-    if not (output.learned and fit.training.counts[0].published and output.spread):
+    if not (output.learned and fit.training.counts[0].steps and output.spread):
         return
     size = math.log(abs(error) + 0.01 * output.spread)
     if not output.mean_guess:
@@ -114,12 +104,13 @@ def _weigh_error(fit: Fit, i: int, error: float, deviation: float) -> float:
     output.peak = max(tuning.peak_decay * output.peak, margin * abs(scaled) * output.spread)
     scaled, rows = min(max(scaled, -1.0), 1.0), min(output.rows + 1.0, tuning.error_memory)
     output.lag_covariance += (scaled * fit.local[i].error - output.lag_covariance) / rows
+    output.mean_square += (scaled * scaled - output.mean_square) / rows
     output.margin, fit.local[i].error = margin, scaled
     return error
 
 
 @kernel
-def _remember(moments: Floats, row: Floats, rate: float) -> None:
+def track(moments: Floats, row: Floats, rate: float) -> None:
     """Move a mean and a covariance towards a row. Welford's form loses nothing to an offset."""
     mean, keep = moments[len(row)], 1.0 - rate
     for j in range(len(row)):

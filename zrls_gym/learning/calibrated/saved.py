@@ -3,7 +3,7 @@
 import numpy as np
 
 from zrls_gym._base.arrays import Floats, shaped
-from zrls_gym.learning.calibrated.fit import DEVIATIONS, PUBLISHED, Fit
+from zrls_gym.learning.calibrated.fit import DEVIATIONS, Fit
 from zrls_gym.models import model_file
 from zrls_gym.models.model_file import Document
 from zrls_gym.spec.schema import Spec
@@ -11,10 +11,10 @@ from zrls_gym.spec.schema import Spec
 _MINIMA = {"rows": 0.0, "spread": 0.0, "margin": 1.0, "variance": 0.0, "peak": 0.0}
 _MINIMA |= {"lag_covariance": -1.0, "outliers": 0.0, "short_weight": 1e-9, "long_weight": 1e-9}
 _MINIMA |= dict.fromkeys(["mean_guess", "recent_guess", "recent_size", "guess_covariance"], -np.inf)
-_MINIMA |= {"guess_variance": 0.0, "part": 0.0}
+_MINIMA |= {"guess_variance": 0.0, "part": 0.0, "mean_square": 0.0}
 # What version 3 renamed, and what it added.
 _OLD_NAMES = {"slack": "spread", "inflation": "margin", "echo": "lag_covariance"}
-_OLD_NAMES |= {"generators": "root", "scatter": "error_covariance"}
+_OLD_NAMES |= {"generators": "root"}
 _ADDED = {name: float(name.endswith("weight")) for name in _MINIMA if "_" in name} | {"part": 0.0}
 
 
@@ -30,7 +30,6 @@ def describe(spec: Spec, fit: Fit) -> Document:
             "error": float(fit.local["error"][i]),
             "root": fit.roots[i, :terms, :terms].copy(),
             "moments": fit.moments[i, :, : terms + 2, : terms + 1].copy(),
-            "error_covariance": fit.error_covariance[i].copy(),
         }
     if fit.training.counts["rows"][0]:
         arrays = {name: array.copy() for name, array in _network_arrays(fit).items()}
@@ -45,15 +44,17 @@ def fill(spec: Spec, fit: Fit, document: Document) -> None:
         saved = document["states"][spec.states[i]]
         if document["version"] < 3:
             saved = _ADDED | {_OLD_NAMES.get(key, key): item for key, item in saved.items()}
+        if document["version"] == 2:
+            saved["mean_square"] = shaped("scatter", saved["scatter"], (len(spec.states),))[i]
         if document["version"] == 1:
             saved = _from_version_1(spec, fit, i, saved)
         narrowed = spec.terms(spec.states[i]) != document.get("spec", spec).terms(spec.states[i])
         _fill_state(fit, i, saved, narrowed)
     if len(fit.reads) and "network" in document:
-        rows, steps, published = map(int, shaped("counts", document["network"]["counts"], (3,)))
-        if not (0 <= published <= rows and steps >= 0):
+        rows, steps, scaled = map(int, shaped("counts", document["network"]["counts"], (3,)))
+        if not (0 <= scaled <= rows and steps >= 0):
             raise ValueError("the network's counts disagree")
-        fit.training.counts[0] = rows, steps, published
+        fit.training.counts[0] = rows, steps, scaled
         for name, array in _network_arrays(fit).items():
             array[...] = shaped(name, document["network"][name], array.shape)
 
@@ -61,12 +62,10 @@ def fill(spec: Spec, fit: Fit, document: Document) -> None:
 def _network_arrays(fit: Fit) -> dict[str, Floats]:
     training = fit.training
     return {
-        **{name: getattr(fit.network, name) for name in PUBLISHED},
-        **{f"live_{name}": getattr(training.live, name) for name in PUBLISHED},
-        "adam": training.adam[1:],
+        "layers": fit.network.layers,
+        "scaling": fit.network.scaling,
+        **{name: getattr(training, name) for name in ("live", "adam", "moments", "affine")},
         "rows": training.rows[: training.counts["rows"][0]],
-        "moments": training.moments,
-        "scales": training.scales,
     }
 
 
@@ -83,8 +82,6 @@ def _fill_state(fit: Fit, i: int, saved: Document, narrowed: bool) -> None:
         raise ValueError("a variance is negative")
     old, new = ([*range(terms), last, last + 1] for last in (had, output["terms"]))
     fit.moments[i][np.ix_([0, 1], new, new[:-1])] = moments[np.ix_([0, 1], old, old[:-1])]
-    lately = fit.error_covariance[i]
-    lately[:] = shaped("error_covariance", saved["error_covariance"], lately.shape)
     box = {name: saved[name][:terms] for name in model_file.describe_box(fit.coefficients[i])}
     if terms and model_file.fill_box(fit.coefficients[i, :terms], box, narrowed):
         fit.roots[i, :terms, :terms] = _square(shaped("root", saved["root"], (had, None))[:terms])
@@ -102,12 +99,8 @@ def _from_version_1(spec: Spec, fit: Fit, i: int, saved: Document) -> Document:
     """
     state, rows, spread = spec.states[i], saved["rows"], saved["spread"]
     terms, intercept = len(spec.terms(state)), int(fit.outputs["intercept"][i])
-    moments, lately = np.zeros((2, terms + 2, terms + 1)), np.zeros(len(spec.states))
-    saved = (
-        dict.fromkeys([*_MINIMA, "error"], 0.0)
-        | saved
-        | {"moments": moments, "error_covariance": lately}
-    )
+    moments = np.zeros((2, terms + 2, terms + 1))
+    saved = dict.fromkeys([*_MINIMA, "error"], 0.0) | saved | {"moments": moments}
     axes, lengths, _ = np.linalg.svd(shaped("generators", saved["root"], (terms, None)))
     if not (rows > terms and spread > 0 and lengths.all()):
         return saved | {"rows": 0.0}
