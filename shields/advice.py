@@ -81,6 +81,16 @@ def advise(shield: SafetyFilter) -> None:
         )
 
 
+def lateness(worst_step: float, dt: float | None) -> str | None:
+    """Return a warning if the shield's longest step does not fit into the plant's."""
+    if dt is None or worst_step <= dt:
+        return None
+    return (
+        f"the shield's worst step took {1000 * worst_step:.3g} ms, and dt is "
+        f"{1000 * dt:.3g} ms: give the spec a smaller `budget`, `horizon` or `order`"
+    )
+
+
 def _has_blown_up(shield: SafetyFilter) -> bool:
     """Say whether a hidden state's set is vastly wider than at a reset."""
     spec, spread = shield.spec, shield.learner.spread

@@ -91,6 +91,7 @@ def _figures(result: Check) -> dict[str, Any]:
         "reason": result.reason,
         "serves": result.serves,
         "integrator": dict(result.integrator),
+        "worst_step": result.worst_step,
         "warnings": list(result.warnings),
         "spec": result.spec.to_dict(),
         "counterexample": example and example._asdict(),
@@ -118,6 +119,9 @@ def _show_home(result: Check, stated: Spec) -> None:
         )
     if errors := ", ".join(f"{name} {error:.1e}" for name, error in result.integrator.items()):
         print(f"The integrator's error in a step is within each noise bound, at about: {errors}.")
+    if result.worst_step is not None:
+        against = f", of a dt of {1000 * stated.dt:.3g} ms" if stated.dt else ""
+        print(f"The shield's worst step took {1000 * result.worst_step:.3g} ms{against}.")
     for warning in result.warnings:
         print(f"warning: {warning}.")
     before, after = stated.to_dict(), result.spec.to_dict()

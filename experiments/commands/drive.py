@@ -32,6 +32,7 @@ from zrls_gym.hardware.errors import HardwareError
 from zrls_gym.hardware.link import Link
 from zrls_gym.hardware.settings import FRAME_TIME, Settings, checked_url
 from zrls_gym.sb3.runs import load_run
+from zrls_gym.shields.advice import lateness
 from zrls_gym.shields.wrapper import Shield
 from zrls_gym.tools.rollout import figure_rows
 
@@ -220,6 +221,8 @@ def _drive(
     elif drive.folder is not None:
         rows = figure_rows(figures) + options.car_rows(figures)
         print_table(f"The drive, logged in {drive.folder}", ["", "JetRacer"], rows)
+    if late := lateness(drive.env.worst_step, PERIOD):
+        print(f"zrls: {late}", file=sys.stderr)
     if error:
         print(f"zrls: {heading}, because {error}", file=sys.stderr)
     return code

@@ -61,6 +61,7 @@ class Drive:
             "distance": self._distance,
             "overruns": self.env.counts["overruns"],
             "shield_restarts": self.env.counts["restarts"],
+            **({"worst_step": self.env.worst_step} if self.env.worst_step else {}),
         }
 
     def _episode(

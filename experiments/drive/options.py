@@ -5,6 +5,8 @@ from typing import Annotated, Any, TypeAlias
 
 import typer
 
+from zrls_gym.envs.car import PERIOD
+
 
 def wiring(text: str, *flags: str, **more: Any) -> Any:
     """Return an option that says how a car is set up."""
@@ -83,6 +85,7 @@ _LABELS = {
     "goals_reached": ("goals reached", "{:,d}"),
     "distance": ("distance (m)", "{:.1f}"),
     "overruns": ("overruns", "{:,d}"),
+    "worst_step": (f"worst shield step (s, of {PERIOD:g})", "{:.4f}"),
     "shield_restarts": ("shield restarts", "{:,d}"),
     "true_violations": ("true violations", "{:,d}"),
     "least_true_clearance": ("least true clearance (m)", "{:.3f}"),

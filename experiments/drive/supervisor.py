@@ -49,6 +49,8 @@ class Supervisor(gym.Wrapper[Any, Any, Any, Any]):
         self.car, self._shield = env.unwrapped, shield
         self.counts: Counter[str] = Counter()
         """The steps; those overruled, overrun, uncertified or void; and the shield's restarts."""
+        self.worst_step = 0.0
+        """The most seconds that any of its shields has taken for a step."""
         self._room: deque[float] = deque(maxlen=_PATIENCE + 1)
         self._places: deque[list[float]] = deque(maxlen=_PATIENCE + 1)
         self._misses: deque[int] = deque(maxlen=_WITHIN)
@@ -78,8 +80,10 @@ class Supervisor(gym.Wrapper[Any, Any, Any, Any]):
             uncertified=info.get("shield_status") == "uncertified",
             void=info.get("shield_guarantee") == "void",
         )
-        if isinstance(self.env, Shield) and not terminated:
-            self._watch(self.env, info)
+        if isinstance(self.env, Shield):
+            self.worst_step = max(self.worst_step, self.env.worst_step)
+            if not terminated:
+                self._watch(self.env, info)
         return observation, reward, terminated, truncated or self._misfits, info
 
     def verdict(self) -> str | None:

@@ -193,3 +193,14 @@ def test_a_plant_from_the_ranges_starts_at_a_corner_and_fails_with_no_shield():
     drift = np.concatenate([spec.drift(state) for state in spec.states])
     assert np.abs(physics.coefficients - start) == pytest.approx(20 * drift)
     assert (np.abs(states) > [3, 3, 5, 5, 6]).any()
+
+
+@pytest.mark.parametrize("env", [[], ["--env=CheckedLag-v0", "--attack-steps=20"]])
+@pytest.mark.parametrize(("dt", "fits"), [(1e-9, False), (1e3, True)])
+def test_the_worst_step_is_held_against_dt(run, env, dt, fits):
+    spec = lag() | {"dt": dt, "states": ["_", "x"] if env else ["x"]}
+    code, figures = run(spec, "--json", *env)
+    assert code == 0
+    assert figures["worst_step"] > 0
+    assert any("`budget`" in warning for warning in figures["warnings"]) != fits
+    assert "worst step took" in run(spec, *env)[1]

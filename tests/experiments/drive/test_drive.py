@@ -480,3 +480,12 @@ class TestThroughTheSocket:
         assert (code, server.returncode, truth["payload"]) == (0, 0, 1)
         assert truth["true_distance"] > 0.05
         assert str(tmp_path) in capsys.readouterr().out.replace("\n", "")
+
+
+@pytest.mark.parametrize(("seconds", "late"), [(0.001, False), (0.08, True)])
+def test_the_shields_worst_step_is_held_against_the_period(drive, monkeypatch, seconds, late):
+    clock = count()
+    monkeypatch.setattr("zrls_gym.shields.wrapper.perf_counter", lambda: seconds * next(clock))
+    _, figures, said = drive(*SIMULATED, "--policy=competent", "--seconds=1")
+    assert figures["worst_step"] == pytest.approx(2 * seconds)
+    assert ("`budget`" in said) == late

@@ -39,6 +39,8 @@ class Attack(NamedTuple):
 
     Episodes that start unsafe are listed under "safe", and refute nothing.
     """
+    worst_step: float = 0.0
+    """The most seconds that the shield took for a step."""
 
     @property
     def refutes(self) -> bool:
@@ -100,7 +102,7 @@ def _attack(
         found = [Contradiction("model", "a drift or a noise bound is a little too small")]
     if monitor.unsafe_starts:
         found.append(Contradiction("safe", monitor.unsafe_starts))
-    return Attack(dict(counts), guarantee, sources, found)
+    return Attack(dict(counts), guarantee, sources, found, env.worst_step)
 
 
 def _sources(

@@ -12,9 +12,11 @@ from zrls_gym._base.errors import InputError
 from zrls_gym.reach.homes import checking
 from zrls_gym.reach.homes.cover import Progress
 from zrls_gym.reach.homes.verify import PARKED_STEPS
+from zrls_gym.shields.advice import lateness
 from zrls_gym.spec.schema import SpecLike, load_spec
 from zrls_gym.tools.arguments import action_limits, whole_number
 from zrls_gym.tools.attack.equations import try_equations
+from zrls_gym.tools.attack.pace import worst_step
 
 if TYPE_CHECKING:
     from zrls_gym.tools.attack.attack import Attack
@@ -30,6 +32,9 @@ class Check(checking.Check):
     """The attack, if an env was given."""
     integrator: Mapping[str, float] = MappingProxyType({})
     """For each state with a `rate`, an estimate of the integrator's largest error in a step."""
+    worst_step: float | None = None
+    """The most seconds that a shield took for a step: in the attack, or else, if the spec has a
+    `dt`, on the spec's own model."""
 
     @property
     def refuted(self) -> bool:
@@ -83,6 +88,8 @@ def check(
         )
         result = Check(*found)
         vars(result).update(getattr(found, "__dict__", {}), integrator=errors)
+        if env is None and stated.dt:
+            _note_pace(result, worst_step(result.spec, *limits))
         return result
 
     if env is None:
@@ -106,4 +113,11 @@ def check(
             state not in (None, *STATE_SOURCES),
             lambda: report(0.5 + 0.5 * next(done) / attack_steps),
         )
+    _note_pace(result, result.env.worst_step)
     return result
+
+
+def _note_pace(result: Check, seconds: float | None) -> None:
+    result.worst_step = seconds
+    if late := lateness(seconds or 0.0, result.spec.dt):
+        result.warnings += (late,)
