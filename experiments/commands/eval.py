@@ -73,8 +73,10 @@ def command(
         raise InputError("--saved-model needs the run's own shield: leave out one of the two")
     if saved_model and settings.spec is None:
         settings = _with_spec(settings, saved.model_spec)
+    # Copies that shared a model are one plant, so it holds for one more, as in the run's own score.
+    shared = saved.settings.share and changes.keys() <= {"episodes"}
     with (
-        make_env(settings, saved.model_path if saved_model else None) as env,
+        make_env(settings, saved.model_path if saved_model or shared else None) as env,
         progress_bar() as bar,
     ):
         folder = None if out is None else new_folder(out, settings.label)

@@ -25,6 +25,7 @@ from zrls_gym.experiments.training.run_options import (
     given,
     require_training,
     shield_name,
+    suited,
 )
 from zrls_gym.sb3 import runs
 from zrls_gym.sb3.episode_log import EpisodeLog
@@ -87,8 +88,8 @@ def command(
         float | None, typer.Option(help="The share of steps overruled that auto aims for.")
     ] = None,
     share: Annotated[
-        bool, typer.Option("--share", help="All copies of a black box learn one model.")
-    ] = False,
+        bool | None, typer.Option(help="All copies learn one model. A black box's default.")
+    ] = None,
     skip_unshielded: Annotated[
         bool, typer.Option("--skip-unshielded", help="Never run the agent without its shield.")
     ] = False,
@@ -104,7 +105,7 @@ def command(
     wanted |= given(env=env, drift=drift, payload=payload, seed=seed, steps=steps)
     wanted |= given(shield=shield_name(shield, no_shield), penalty=penalty, penalty_aim=penalty_aim)
     wanted |= given(cost_limit=cost_limit, cost_rate=cost_rate, cost_penalty=cost_penalty)
-    wanted |= given(share=share or None, unshielded=False if skip_unshielded else None)
+    wanted |= given(share=share, unshielded=False if skip_unshielded else None)
     wanted |= given(checkpoint_every=checkpoint_every, episodes=episodes)
     wanted["algorithm"] = given(name=algo and algo.lower()) | _hyperparameters(changes or [])
     if resume is None and env is None:
@@ -118,7 +119,7 @@ def command(
         require_training()
         train = partial(_train, settings=settings, resume=resume is not None)
         raise typer.Exit(on_car.train_on_car(settings, car, flags, train, resume, out, as_json))
-    settings = checked(Settings, wanted) if resume is None else _resumed(resume, wanted)
+    settings = checked(Settings, suited(wanted)) if resume is None else _resumed(resume, wanted)
     if resume is not None:
         runs.require_trust(resume, settings, trust)
     require_training()

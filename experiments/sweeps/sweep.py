@@ -13,7 +13,7 @@ from pydantic import Field
 
 from zrls_gym._base.errors import InputError
 from zrls_gym._base.files import PathLike
-from zrls_gym.experiments.training.run_options import changed
+from zrls_gym.experiments.training.run_options import changed, suited
 from zrls_gym.sb3 import runs
 from zrls_gym.sb3.settings import (
     Plant,
@@ -34,7 +34,7 @@ Files: TypeAlias = dict[str, bytes]
 
 
 class _SweepFile(Strict):
-    version: Literal[1, 2, 3] = 3  # earlier ones only lack some keys
+    version: Literal[1, 2, 3] = 3  # earlier ones lack some keys, and a black box's defaults
     seeds: Annotated[list[Seed], Field(min_length=1)]
     envs: Annotated[list[Plant], Field(min_length=1)]
     shields: Annotated[list[ShieldName], Field(min_length=1)]
@@ -53,12 +53,19 @@ def read_sweep(path: PathLike) -> list[Settings]:
     for env in sweep.by_env.keys() - sweep.envs:
         raise InputError(f"{path}: by_env.{env}: it is not in envs: add it there, or remove this")
     tables = {env: changed(sweep.settings, sweep.by_env.get(env, {})) for env in sweep.envs}
+    shields = {env: table.pop("shields", sweep.shields) for env, table in tables.items()}
+    for env, own in shields.items():
+        if not (isinstance(own, list) and own and all(name in sweep.shields for name in own)):
+            raise InputError(f"{path}: by_env.{env}: shields: list some of the sweep's own")
     for key in {"seed", "env", "shield"} & {key for table in tables.values() for key in table}:
         raise InputError(f"{path}: {key} is set by the list {key}s: remove it from the settings")
     tables = {env: _located({**table, "env": env}, path) for env, table in tables.items()}
+    if sweep.version > 2:  # an older file must still describe the runs that it made
+        tables = {env: suited(table) for env, table in tables.items()}
     jobs = [
         checked(Settings, {**tables[env], "shield": shield, "seed": seed}, path)
         for seed, env, shield in product(sweep.seeds, sweep.envs, sweep.shields)
+        if shield in shields[env]
     ]
     if len({run_name(job).lower() for job in jobs}) < len(jobs):
         raise InputError(f"{path}: envs: two have the same name: sweep them in separate files")

@@ -8,8 +8,10 @@ import typer
 from zrls_gym._base.errors import InputError, require
 from zrls_gym.envs.drift import KINDS
 from zrls_gym.experiments.env_options import env_arguments
+from zrls_gym.registration import SIMULATED
 from zrls_gym.sb3.settings import SHIELDS
 from zrls_gym.spec.schema import load_spec
+from zrls_gym.tools.any_env.source import env_name
 
 ShieldChoice: TypeAlias = Annotated[str | None, typer.Option(help=f"One of {', '.join(SHIELDS)}.")]
 NoShield: TypeAlias = Annotated[bool, typer.Option("--no-shield", help="Short for --shield none.")]
@@ -46,6 +48,17 @@ def changed(saved: dict[str, Any], changes: dict[str, Any]) -> dict[str, Any]:
         if all(isinstance(table.get(key), dict) for table in (saved, changes)):
             merged[key] = saved[key] | changes[key]
     return merged
+
+
+def suited(table: dict[str, Any]) -> dict[str, Any]:
+    """Return the settings of a new run, with the defaults that suit a black box if it has one."""
+    try:
+        spec = load_spec(table["spec"])
+    except (KeyError, InputError):  # the settings' own check names the fault
+        return table
+    if spec.states_every_noise or env_name(str(table.get("env"))) in SIMULATED:
+        return table
+    return {"penalty": "auto", "share": spec.on_reset == "keep", **table}
 
 
 def shield_name(shield: str | None, no_shield: bool) -> str | None:

@@ -108,7 +108,9 @@ def train(
 def _evaluations(folder: Path, settings: Settings, policy: NetworkPolicy) -> dict[str, Any]:
     """Return the figures of the same episodes as the agent trained, and without its shield."""
     episodes = range(settings.episodes)
-    with make_env(settings) as env:
+    # Copies that share a model are one plant, so their model holds for the next copy too.
+    model = folder / runs.MODEL_FILE if settings.share and settings.shield_learns else None
+    with make_env(settings, model) as env:
         figures = {"evaluation": evaluate(env, policy, episodes, out=folder)}
         is_real = hasattr(env.unwrapped, "emergency_stop")
     if settings.vetoes and settings.unshielded and not is_real:

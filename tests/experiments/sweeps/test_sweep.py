@@ -203,6 +203,7 @@ def test_a_cluster_of_another_version_is_named_in_one_line(ray_address, file, mo
         ('["LTV"]', '["LTV", "cra"]', "did you mean 'car'"),
         ("by_env.ltv", "by_env.car", "not in envs"),
         ("steps = 800", "seed = 3", "the list seeds"),
+        ("steps = 800", 'shields = ["paper"]', "some of the sweep's own"),
         ("steps = 800", "stepz = 800", "did you mean 'steps'"),
         ("steps = 800", "payload = 2", "only the car"),
         ("gamma = 0.9", "gamma = 9", "gamma: 9 is not valid"),
@@ -227,8 +228,10 @@ def test_the_study_trains_every_shield_alike():
 
 def test_the_outside_study_ends_an_episode_at_a_violation_where_ramps_does():
     jobs = sweep.read_sweep(ROOT / "docs/examples/outside/study.toml")
-    assert len(jobs) == 3 * 8 * 4
-    for job in (job for job in jobs[:32] if job.shield == "none" and "Ramps" in job.env):
+    assert len(jobs) == 3 * (6 * 4 + 2)
+    ramps = [job for job in jobs if job.seed == 11 and "Ramps" in job.env]
+    assert [job.shield for job in ramps] == ["zrls"] * 2
+    for job in ramps:
         with make_plant(job) as env:
             env.reset(seed=0)
             assert not env.step(0 * env.action_space.low)[-1]["cost"]

@@ -8,6 +8,7 @@ from contextlib import closing
 import gymnasium as gym
 import numpy as np
 import pytest
+import tomli_w
 import torch
 from PIL import Image
 from stable_baselines3.common.vec_env import DummyVecEnv
@@ -222,6 +223,39 @@ def test_the_copies_of_a_black_box_learn_one_model_only_if_asked(share):
             env.step(np.array([[0.5], [-0.5]]))
         first, second = (each.learner.intervals() for each in env.batch.filters)
     assert (first == second) == share
+
+
+@pytest.mark.parametrize(
+    ("keys", "words", "wanted"),
+    [
+        ({}, [], ("auto", True)),
+        ({}, ["--no-share", "--penalty=2"], (2, False)),
+        ({"on_reset": "forget"}, [], ("auto", False)),
+        ({"model": {state: {"noise": 1} for state in "csw"}}, [], (None, False)),
+    ],
+)
+@pytest.mark.usefixtures("undrawn")
+def test_a_black_box_has_defaults_of_its_own(keys, words, wanted, tmp_path):
+    spec = {"states": ["c", "s", "w"], "inputs": ["u"], "safe": ["abs(w) <= 6"], **keys}
+    (tmp_path / "spec.toml").write_text(tomli_w.dumps(spec))
+    places = [f"--spec={tmp_path / 'spec.toml'}", f"--out={tmp_path / 'run'}"]
+    assert main(["train", "Pendulum-v1", *places, *TINY, *words]) == 0
+    settings = load_run(tmp_path / "run").settings
+    assert (settings.penalty, settings.share) == wanted
+
+
+def test_a_shared_model_is_the_one_that_is_evaluated(tmp_path, capsys):
+    spec = {"states": ["c", "s", "w"], "inputs": ["u"], "safe": ["abs(w) <= 6"]}
+    algorithm = {"copies": 4, "n_steps": 100, "batch_size": 400}
+    settings = Settings(
+        env="Pendulum-v1", spec=spec, share=True, algorithm=algorithm, steps=400, episodes=1
+    )
+    own, figures = train(tmp_path, settings).record.evaluation, []
+    for words in ([], ["--shield=zrls"]):
+        assert main(["eval", str(tmp_path), "--json", *words]) == 0
+        figures.append(json.loads(capsys.readouterr().out))
+    assert own["mean_return"] == figures[0]["mean_return"]
+    assert own["uncertified_steps"] < figures[1]["uncertified_steps"]
 
 
 def test_an_agent_of_another_size_is_refused(run):
