@@ -1,7 +1,7 @@
 """Scripted policies, from observations to actions, for demonstrations and for testing a shield."""
 
 from collections.abc import Callable
-from itertools import count
+from itertools import count, cycle, product
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -75,10 +75,11 @@ def _cstr_hostile() -> _Law:
 
 
 def _car_competent() -> _Law:
-    reversing = 0
+    reversing, stalled, escape = 0.0, 0, list[float]()
+    escapes = cycle(product((-1.0, 1.0), (0.0, -1.0, 1.0)))
 
     def law(observation: Observation) -> list[float]:
-        nonlocal reversing
+        nonlocal reversing, stalled, escape
         distance, bearing = 2 * observation[0], np.arctan2(observation[2], observation[1])
         rays = RAY_RANGE * observation[4:]
         ahead = np.abs(RAY_ANGLES) < 1.0
@@ -86,11 +87,16 @@ def _car_competent() -> _Law:
         turn = 2.5 * bearing - 2.0 * crowding
         inside_turning_circle = distance < 0.7 * abs(observation[2])
         blocked = rays[ahead].min() < 0.08 and abs(observation[3]) < 0.2
-        if reversing == 0 and (blocked or inside_turning_circle):
-            reversing = 7
-        reversing = 0 if rays[5] < 0.06 else max(0, reversing - 1)
+        # A shield may hold a car beside an obstacle, or let it get away only at a crawl.
+        stalled = 0 if abs(observation[3]) > 0.05 else stalled + 1
+        if stalled > 10:
+            reversing, stalled, escape = 7, 0, list(next(escapes))
+        elif reversing == 0:
+            reversing, escape = 7 * (blocked or inside_turning_circle), []
+        done = 1.0 if abs(observation[3]) > 0.15 else 0.3
+        reversing = 0 if rays[5] < 0.06 and not escape else max(0, reversing - done)
         speed = min(1.0, 0.25 + 2 * rays[[0, 1, -1]].min())
-        return [-1.0, -np.sign(turn)] if reversing else [speed, turn]
+        return (escape or [-1.0, -np.sign(turn)]) if reversing else [speed, turn]
 
     return law
 
