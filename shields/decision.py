@@ -57,7 +57,7 @@ def store(shield: Filter, status: int) -> int:
 def store_anew(shield: Filter) -> int:
     """Keep the plan of a correction that was found by its risk alone. Its tube is paid for."""
     plan = shield.plans[0]
-    plan.work = plan.budget
+    plan.work, plan.remaining = plan.budget, 0.0
     certified = certifies(shield, shield.actions.chosen, ANY, plan.horizon)
     return store(shield, CORRECTED) if certified else UNCERTIFIED
 

@@ -45,7 +45,7 @@ class Tuning(NamedTuple):
     # Along a tube, errors are correlated from step to step as they lately were.
     error_memory: float = 100.0  # rows
     bursts: float = 1.5  # large errors persist more than the mean says
-    # A filter's own tubes differ in the first two of these.
+    # A filter's own tubes have no new bursts, and a lower least caution.
     new_bursts: float = 1.25  # the share of a burst's variance that its later steps allow for
     least_caution: float = 1.0  # see `caution`
     youth: float = 5000.0  # the rows after which half of the rest is left

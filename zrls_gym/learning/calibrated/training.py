@@ -91,7 +91,7 @@ def _pull(fit: Fit, kept: int) -> None:
             error = (left - batch.values[LAYERS, k, i]) * math.exp(-size)
             pulls[k, i] = min(max(error, -tuning.hardest), tuning.hardest)
             pulls[k, states + i] = tuning.size_pull * (
-                min(error * error, 9.0) - (size > -tuning.finest)
+                min(error * error, tuning.hardest**2) - (size > -tuning.finest)
             )
 
 

@@ -13,7 +13,7 @@ from zrls_gym.reach import tube
 from zrls_gym.reach.homes import courses, trials
 from zrls_gym.reach.homes.courses import Course, Goal, Log, Rules
 from zrls_gym.reach.homes.trials import Marks, Run, Trials
-from zrls_gym.reach.program import compile_spec, rest_action
+from zrls_gym.reach.program import compile_spec, constraint_reads, rest_action
 from zrls_gym.spec.schema import Spec, load_spec
 from zrls_gym.spec.timing import rate_limit
 
@@ -101,12 +101,7 @@ class Claim:
     @cached_property
     def reads(self) -> Bools:
         """Which variables each constraint may depend on, of shape (constraints, variables)."""
-        program = self.program
-        table = np.eye(program.fallback_start, self.size, dtype=bool)
-        for register in range(self.size + program.n_inputs + 1, program.fallback_start):
-            instruction = program.tape[register]
-            table[register] = table[instruction["left"]] | table[instruction["right"]]
-        return np.asarray(table[program.constraints["register"]])
+        return constraint_reads(self.program)
 
     @cached_property
     def step_cost(self) -> int:

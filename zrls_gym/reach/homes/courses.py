@@ -18,7 +18,16 @@ from zrls_gym.models.model_set import ModelSet, interval
 from zrls_gym.reach.enclosure import run_tape
 from zrls_gym.reach.linearization import ABS, COS, HYPOT, LINEAR, MAX, MIN, OR, SIN, TANH
 from zrls_gym.reach.program import Program
-from zrls_gym.reach.tube import Reach, advance, breaks, load_fallback, load_plan, load_state, margin
+from zrls_gym.reach.tube import (
+    Reach,
+    advance,
+    breaks,
+    is_enclosed,
+    load_fallback,
+    load_plan,
+    load_state,
+    margin,
+)
 from zrls_gym.reach.unknowns import load_unknowns
 
 OUTSIDE, HOME, AT_GOAL, UNSAFE, CREEPING, ADRIFT = range(6)
@@ -107,7 +116,7 @@ def follow(
         width = advance(program, model, reach, width, float(step), 1.0)
         if rules.guarded:
             room, culprit = _worst(program, 0, program.n_safe, values, log)
-            if not (room >= 0.0 and _is_enclosed(values, len(reach.center))):
+            if not (room >= 0.0 and is_enclosed(values, len(reach.center))):
                 return Course(UNSAFE, step, culprit, room)
         if rules.stay:
             room, culprit = _worst(program, program.n_safe, count, values, log)
@@ -187,14 +196,6 @@ def _trim(program: Program, reach: Reach, constraint: Records) -> None:
         reach.generators[i, pivot] = along * (high - low) / 2
         reach.center[i] += along * (low + high) / 2
     load_set(program, reach, size)
-
-
-@kernel
-def _is_enclosed(values: Records, size: int) -> bool:
-    enclosed = True
-    for i in range(size):
-        enclosed &= values[i].low <= values[i].high
-    return enclosed
 
 
 @kernel
