@@ -5,6 +5,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
+from zrls_gym._base.errors import require
 from zrls_gym.experiments.bench import batch, frames, lifetime, outside, soak, step, training
 from zrls_gym.experiments.bench.permissiveness import InformedShield, permissiveness, under_faults
 from zrls_gym.experiments.bench.tightness import tightness
@@ -35,6 +36,14 @@ def _training(steps: int) -> Table:
         f"{plant}, {name}": training.training_cost(agent_of, plant, amount)
         for name, (agent_of, amount) in kinds.items()
         for plant in SIMULATED
+    }
+
+
+def _shared(steps: int) -> Table:
+    require("mujoco", "plants")
+    return {
+        robot: training.training_cost(training.batched_agent, robot, steps)
+        for robot in training.ROBOTS
     }
 
 
@@ -69,10 +78,12 @@ PARTS = {
     "dense": Part("A passed step, and its tube alone in dense form", step.against_dense, 5_000),
     "growth": Part("Double integrators with no home, as they grow", step.growth, 600),
     "wide": Part("Black boxes of many states", step.black_boxes, 2000),
+    "worst": Part("The slowest steps, by budget", step.worst_steps, 5000),
     "batch": Part("256 copies, plants included", batch.batch_speed, 100),
     "start": Part("From a new process to its first step", lambda _: lifetime.start_times(), 1),
     "flat": Part("One shield's life on the linear plant", lifetime.flatness, 1_000_000),
     "training": Part("PPO's wall time, shielded over unshielded", _training, 20_000),
+    "shared": Part("The same behind a shared black box", _shared, 50_000),
     "frames": Part("Drawing a frame", frames.frame_times, 150),
     "tight": Part("One-step half-widths", _tight, 10),
     "permissive": Part(

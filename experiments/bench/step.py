@@ -3,7 +3,8 @@
 import itertools
 import sys
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 from importlib.util import find_spec
 from itertools import islice
 from typing import Any
@@ -33,6 +34,7 @@ from zrls_gym.shields.safety_filter import SafetyFilter
 from zrls_gym.shields.wrapper import Shield
 
 _POLICIES = ("hostile", "random", "competent")
+_SMALL_BUDGET = 100  # steps of tubes
 _TURN = 200  # steps that one contender takes before the next, so that load slows all alike
 
 
@@ -93,27 +95,52 @@ def _whole_steps(env: gym.Env[Any, Any], name: str, plant: str) -> Iterator[tupl
 
 def black_boxes(steps: int) -> Table:
     """Time a spec of three keys on wide plants, from its first step, under random actions."""
-    table = {
-        f"linear, {n} states": _black_box(
-            Tangle(n, 6), [f"-1 <= x{i} <= 1" for i in range(4)], steps
-        )
-        for n in (17, 60)
-    }
-    if find_spec("mujoco"):
-        table["Walker2d, 17 states"] = _black_box(gym.make("Walker2d-v5"), ["x8 <= 2.3415"], steps)
+    table = {}
+    for name, steps_of in _black_boxes(17, 60).items():
+        timed = list(islice(steps_of(), steps))
+        times = [step.microseconds for step in timed]
+        passed = float(np.mean([step.status == "passed" for step in timed]))
+        table[name] = {**spread(times), "mean_us": float(np.mean(times)), "passed": passed}
     return table
 
 
-def _black_box(env: Any, safe: list[str], steps: int) -> dict[str, float]:
-    space = env.action_space
-    states = [f"x{i}" for i in range(env.observation_space.shape[0])]
+def worst_steps(steps: int) -> Table:
+    """Time the slowest steps, with the default budget and a small one.
+
+    A run repeats exactly, so each step counts with its least time in three. That leaves out the
+    machine's own pauses.
+    """
+    table = {}
+    runs = {"car": lambda **keys: env_steps("car", **keys)[1], **_black_boxes(17)}
+    for (name, steps_of), keys in itertools.product(runs.items(), ({}, {"budget": _SMALL_BUDGET})):
+        timed = [list(islice(steps_of(**keys), steps)) for _ in range(3)]
+        times = np.min([[step.microseconds for step in run] for run in timed], axis=0)
+        median, tail = np.percentile(times, [50, 99.9]).tolist()
+        table[f"{name}, budget {keys.get('budget', 'default')}"] = {
+            "median_us": median,
+            "p99.9_us": tail,
+            "ratio": tail / median,
+            "passed": float(np.mean([step.status == "passed" for step in timed[0]])),
+        }
+    return table
+
+
+def _black_boxes(*sizes: int) -> dict[str, Callable[..., Iterator[Step]]]:
+    """Return, by name, what makes the timed steps of a new black box, given keys for its spec."""
+    limits = [f"-1 <= x{i} <= 1" for i in range(4)]
+    plants = {f"linear, {n} states": (partial(Tangle, n, 6), limits) for n in sizes}
+    if find_spec("mujoco"):
+        plants["Walker2d, 17 states"] = partial[Any](gym.make, "Walker2d-v5"), ["x8 <= 2.3415"]
+    return {name: partial(_black_box, *plant) for name, plant in plants.items()}
+
+
+def _black_box(make: Callable[[], Any], safe: list[str], **keys: Any) -> Iterator[Step]:
+    env = make()
+    space, states = env.action_space, [f"x{i}" for i in range(env.observation_space.shape[0])]
     spec = {"states": states, "inputs": [f"u{j}" for j in range(len(space.low))], "safe": safe}
-    shield = SafetyFilter(spec, space.low, space.high, dtype=space.dtype)
+    shield = SafetyFilter(spec | keys, space.low, space.high, dtype=space.dtype)
     space.seed(0)
-    timed = list(islice(timed_steps(env, shield, lambda _: lambda _: space.sample()), steps))
-    times = [step.microseconds for step in timed]
-    passed = float(np.mean([step.status == "passed" for step in timed]))
-    return {**spread(times), "mean_us": float(np.mean(times)), "passed": passed}
+    return timed_steps(env, shield, lambda _: lambda _: space.sample())
 
 
 def against_barrier(steps: int) -> Table:

@@ -6,10 +6,13 @@ from typing import Any
 
 import gymnasium as gym
 
-from zrls_gym.experiments.training.run_options import require_training
+from zrls_gym.experiments.training.run_options import require_training, suited
 from zrls_gym.registration import SIMULATED
 from zrls_gym.sb3.settings import Settings, checked
 from zrls_gym.shields.wrapper import Shield
+
+ROBOTS = {"HalfCheetah-v5": 3.2096, "Walker2d-v5": 2.3415}
+"""Plants of 17 states, with Safety-Gymnasium's limits on their speed."""
 
 
 def stock_agent(plant: str, shielded: bool) -> Any:
@@ -25,7 +28,11 @@ def batched_agent(plant: str, shielded: bool) -> Any:
     from zrls_gym.sb3.agents import make_agent
     from zrls_gym.sb3.training_env import TrainingEnv
 
-    settings = checked(Settings, {"env": plant, "shield": "zrls" if shielded else "none"})
+    table: dict[str, Any] = {"env": plant, "shield": "zrls" if shielded else "none"}
+    if plant in ROBOTS:
+        states, inputs = [f"x{i}" for i in range(17)], [f"u{j}" for j in range(6)]
+        table["spec"] = {"states": states, "inputs": inputs, "safe": [f"x8 <= {ROBOTS[plant]}"]}
+    settings = checked(Settings, suited(table))
     agent = make_agent(settings, TrainingEnv(settings))
     # Each turn is a whole call of `learn`, which would otherwise end at the final rate.
     agent.lr_schedule = lambda _: settings.algorithm.learning_rate

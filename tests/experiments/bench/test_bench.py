@@ -58,6 +58,18 @@ def test_the_car_is_timed_in_turns_with_the_pendulum():
     assert table["pendulum"]["pendulum_steps"] == 1
 
 
+def test_a_small_budget_is_timed_on_the_same_plants_as_the_default():
+    table = step.worst_steps(40)
+    assert {"car, budget default", "car, budget 100", "linear, 17 states, budget 100"} < set(table)
+    assert all(row["p99.9_us"] >= row["median_us"] > 0 for row in table.values())
+
+
+def test_a_robot_trains_behind_one_shared_black_box():
+    first, second = training.batched_agent("Walker2d-v5", True).env.batch.filters[:2]
+    assert first.kind == "black box"
+    assert first.learner.model.outputs is second.learner.model.outputs
+
+
 def test_no_reactor_is_certified_that_brute_force_cannot_save():
     figures = viable_share("cstr", 400)
     assert figures["certified_but_lost"] == 0
