@@ -40,6 +40,7 @@ class _Work(NamedTuple):
     allowance: float = 1e8  # operations on a block, for a decision: a few tenths of a second
     instruction: float = 30  # the cost of each, beside that of its row of generators
     term: float = 8
+    model: float = 4  # of a block of the model set, which outgrows the cache where it matters
 
 
 TUBES, SEARCH, WORK = _Tubes(), _Search(), _Work()
@@ -55,5 +56,5 @@ def affordable_steps(predictor: Predictor) -> int:
     cost += (size * size + capacity) * blocks + 2 * program.choices.size
     # Under sensor error, each generator of the states may be mapped through the set of models.
     shaped = program.sensed and models * capacity <= MOST_SHAPED
-    cost += models * (blocks / 2 if shaped else 1 / LANES)
+    cost += models * (blocks / 2 if shaped else WORK.model / LANES)
     return max(1, int(WORK.allowance / cost))
