@@ -128,9 +128,10 @@ def worst_steps(steps: int) -> Table:
 def _black_boxes(*sizes: int) -> dict[str, Callable[..., Iterator[Step]]]:
     """Return, by name, what makes the timed steps of a new black box, given keys for its spec."""
     limits = [f"-1 <= x{i} <= 1" for i in range(4)]
+    plants: dict[str, tuple[Callable[[], Any], list[str]]]
     plants = {f"linear, {n} states": (partial(Tangle, n, 6), limits) for n in sizes}
     if find_spec("mujoco"):
-        plants["Walker2d, 17 states"] = partial[Any](gym.make, "Walker2d-v5"), ["x8 <= 2.3415"]
+        plants["Walker2d, 17 states"] = partial(gym.make, "Walker2d-v5"), ["x8 <= 2.3415"]
     return {name: partial(_black_box, *plant) for name, plant in plants.items()}
 
 

@@ -24,6 +24,7 @@ Result = TypeVar("Result")
 Outcomes: TypeAlias = Generator[tuple[Job, Result | Exception], None, None]
 
 TRIES = 3
+_INSIST = 3.0  # seconds
 
 
 def run_locally(
@@ -125,11 +126,19 @@ class _Worker:
 def _serve(work: Callable[[Any], Any], pipe: Connection) -> None:
     # Ctrl-C is the driver's to handle. Its request to end must still clear scratch folders.
     signal.signal(signal.SIGINT, signal.SIG_IGN)
-    signal.signal(signal.SIGTERM, lambda *_: sys.exit())
+    signal.signal(signal.SIGTERM, _leave)
     threading.Thread(target=_end_with_driver, daemon=True).start()
     with suppress(EOFError, OSError):
         while True:
             pipe.send(_attempt(work, pipe.recv()))
+
+
+def _leave(*_: object) -> None:
+    """Exit, and soon try again: inside a callback from C, as while compiling, it is swallowed."""
+    again = threading.Timer(_INSIST, os.kill, (os.getpid(), signal.SIGTERM))
+    again.daemon = True
+    again.start()
+    sys.exit()
 
 
 def _end_with_driver() -> None:

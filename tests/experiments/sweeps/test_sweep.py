@@ -130,8 +130,12 @@ def test_the_local_pool_gives_up_on_a_deadly_job_and_leaves_no_process(monkeypat
     assert not multiprocessing.active_children()
 
 
-def test_a_worker_ends_with_a_driver_that_is_killed():
-    job = "print(__import__('os').getpid(), flush=True) or __import__('time').sleep(600)"
+@pytest.mark.parametrize("inside_c", [False, True])
+def test_a_worker_ends_with_a_driver_that_is_killed(inside_c):
+    sleep = "__import__('time').sleep(600)"
+    job = f"print(__import__('os').getpid(), flush=True) or {sleep}"
+    if inside_c:  # where ctypes swallows the first exit
+        job = f"__import__('ctypes').CFUNCTYPE(None)(lambda: {job})() or {sleep}"
     code = f"from {pools.__name__} import run_locally; next(run_locally(eval, [{job!r}], 1))"
     with subprocess.Popen([sys.executable, "-c", code], stdout=subprocess.PIPE) as driver:
         worker = psutil.Process(int(driver.stdout.readline()))
